@@ -1,0 +1,79 @@
+import { adminHandler } from "./admin/admin.js";
+import { type Core, startCore } from "./assembly/core.js";
+import { Parts } from "./assembly/parts.js";
+import type { Clock } from "./base/clock.js";
+import { describeError, errorCode } from "./base/errors.js";
+import type { Log } from "./base/log.js";
+import { preload } from "./calls/preload.js";
+import type { Config } from "./config/schema.js";
+import type { Address } from "./config/values.js";
+import { gatewayHandler } from "./gateway/gateway.js";
+import { Listener } from "./http/listener.js";
+import { InvalidationService } from "./invalidation/web-service.js";
+
+export interface AppOptions {
+  config: Config;
+  clock: Clock;
+  log: Log;
+}
+
+export interface App {
+  url: string;
+  adminUrl: string;
+  core: Core;
+  stop(): Promise<void>;
+}
+
+const DEFAULT_ADMIN: Address = { host: "127.0.0.1", port: 8081 };
+
+/** Starts a gateway. Throws UserError, with nothing left running. */
+export function startApp({ config, clock, log }: AppOptions): Promise<App> {
+  const parts = new Parts(log);
+  return parts.guard(async () => {
+    const headersTimeout = config.limits.slowSender;
+    const gateway = await Listener.open({ address: config.listen, setting: "listen", tls: config.tls, headersTimeout });
+    parts.onStop(() => gateway.close(0));
+    const admin = await onConfiguredOrFreePort(config.admin.listen, DEFAULT_ADMIN, (address) =>
+      Listener.open({ address, setting: "admin.listen", headersTimeout }),
+    );
+    parts.onStop(() => admin.close(0));
+
+    const core = await startCore(
+      { config, clock, log, manages: config.manager.enabled, memoryBytes: config.cache.memory },
+      parts,
+    );
+    await core.publishRules();
+    const { services, calls, cache } = core;
+    const invalidation = new InvalidationService(cache.invalidations);
+    gateway.serve(gatewayHandler({ services, calls, log, invalidation: (...args) => invalidation.handle(...args) }));
+    admin.serve(adminHandler());
+    parts.onStop(() => gateway.close(Math.max(...services.all().map((service) => service.config.timeout))));
+
+    const stopping = new AbortController();
+    parts.onStop(() => stopping.abort());
+    const { signal } = stopping;
+    cache.entries.warm(signal).catch((error: unknown) => {
+      if (!signal.aborted) log.warn({ cause: describeError(error) }, "memory was not warmed");
+    });
+    for (const service of services.all())
+      void preload(service, { calls, gatewayUrl: config.publicUrl ?? gateway.url, log, signal });
+
+    const urls = services.all().map(({ name }) => `${gateway.url}/${name}`);
+    log.info({ url: gateway.url, admin: admin.url, services: urls }, "soapcache is ready");
+    return { url: gateway.url, adminUrl: admin.url, core, stop: () => parts.stop() };
+  });
+}
+
+/** A port that the operator never asked for must not keep a second gateway from starting. */
+export async function onConfiguredOrFreePort<T>(
+  configured: Address | undefined,
+  usual: Address,
+  open: (address: Address) => Promise<T>,
+): Promise<T> {
+  try {
+    return await open(configured ?? usual);
+  } catch (error) {
+    if (configured || errorCode((error as Error).cause) !== "EADDRINUSE") throw error;
+    return await open({ ...usual, port: 0 });
+  }
+}

@@ -1,0 +1,80 @@
+import type { Clock } from "../base/clock.js";
+import type { Log } from "../base/log.js";
+import { Calls } from "../calls/calls.js";
+import { LearntRules } from "../calls/learnt-rules.js";
+import { Services } from "../calls/services.js";
+import type { Config } from "../config/schema.js";
+import { Cache } from "../lookup/cache.js";
+import { Manager } from "../manager/manager.js";
+import type { CacheQueue } from "../queue/queue.js";
+import { RuleTable } from "../store/rules.js";
+import { WsdlTable } from "../store/wsdls.js";
+import { type Database, startDatabase, startQueue } from "./backend.js";
+import type { Parts } from "./parts.js";
+
+export interface CoreOptions {
+  config: Config;
+  clock: Clock;
+  log: Log;
+  /** Whether a Cache Manager runs in this process. */
+  manages: boolean;
+  /** This process's part of `cache.memory`. */
+  memoryBytes: number;
+}
+
+/** All that answers a SOAP call, without any way in. */
+export interface Core {
+  database: Database;
+  queue: CacheQueue;
+  cache: Cache;
+  services: Services;
+  calls: Calls;
+  /** Copies the operator's expressions to the database, and drops entries keyed by former ones. */
+  publishRules(): Promise<void>;
+}
+
+/** The share of memory that remembers requests. The rest holds replies. */
+const MEMO_SHARE = 1 / 8;
+
+export async function startCore(
+  { config, clock, log, manages, memoryBytes }: CoreOptions,
+  parts: Parts,
+): Promise<Core> {
+  const database = await startDatabase(config, parts, log);
+  const queue = await startQueue(config, database, parts, log);
+  const { sql } = database;
+  const ruleTable = new RuleTable(sql);
+  const rules = new LearntRules(ruleTable, log);
+  const services = new Services({ config, rules, wsdls: new WsdlTable(sql), log });
+  parts.onStop(() => services.close());
+
+  // The manager stops after the cache, so that it can store what the cache still holds.
+  let manager: Manager | undefined;
+  parts.onStop(() => manager?.stop());
+
+  const memoBytes = Math.floor(memoryBytes * MEMO_SHARE);
+  const cache = new Cache({ ...database, queue, memoryBytes: memoryBytes - memoBytes, clock, log });
+  parts.onStop(() => cache.stop());
+  let synced = Promise.resolve();
+  cache.on("changes", ({ rulesVersion }) => {
+    synced = rules.sync(rulesVersion);
+  });
+  await cache.start();
+  await synced;
+  const calls = new Calls({ cache, memoBytes, clock, log });
+
+  if (manages) {
+    const refresh = async (name: string, request: unknown): Promise<void> => {
+      const service = services.get(name);
+      if (service) await calls.refresh(service, request);
+    };
+    manager = new Manager({ sql, queue, config: () => services.config, refresh, clock, log });
+    await manager.start();
+  }
+
+  const publishRules = async (): Promise<void> => {
+    const outdated = await services.publish(ruleTable);
+    if (outdated.length > 0) await cache.invalidations.invalidate(outdated);
+  };
+  return { database, queue, cache, services, calls, publishRules };
+}

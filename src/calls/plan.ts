@@ -1,0 +1,152 @@
+import { credentialsOf } from "../keys/credentials.js";
+import { type KeyRule, keyOf, type Operation, operationOf, type RequestKey } from "../keys/request-key.js";
+import { isNoiseBlock } from "../keys/variant.js";
+import type { Demand } from "../lookup/freshness.js";
+import type { Question } from "../lookup/lookup.js";
+import { type MessageId, messageIdOf } from "../soap/addressing.js";
+import { type Envelope, Unreadable } from "../soap/envelope.js";
+import { guessVersion } from "../soap/fault.js";
+import { ADDRESSING_NS, type SoapVersion } from "../soap/names.js";
+import { makeKey } from "../store/entry.js";
+import { type Coding, preferredCoding } from "../upstream/compression.js";
+import { headerTokens, headerValue, type RawHeaders } from "../upstream/headers.js";
+import { XPathError, XPathTooCostly } from "../xml/xpath.js";
+import type { Reason } from "./reasons.js";
+import { type CallRequest, readRequest } from "./request.js";
+import type { Rule, Service } from "./service.js";
+
+/** How a request is to be handled. It holds nothing of the parsed XML, so it is cheap to remember. */
+export interface Plan {
+  service: Service;
+  rulesVersion: number;
+  version: SoapVersion;
+  /** Undefined if the request cannot be understood. */
+  operation?: Operation;
+  messageId?: MessageId | undefined;
+  demand: Demand;
+  coding?: Coding | undefined;
+  /** Exactly one of these two is set. */
+  bypass?: Reason;
+  cached?: Cached;
+}
+
+export interface Cached extends Question {
+  rule: Rule;
+  keyKind: RequestKey["messageKey"]["kind"];
+  vary: readonly string[];
+  /** The request has no credentials, and its key covers all of its Body. */
+  anonymousAndWhole: boolean;
+  /** Nothing in the request's headers can be a secret, so it may be stored for a refresh. */
+  repeatable: boolean;
+}
+
+/** Throws Refusal past a limit. */
+export async function planCall(service: Service, request: CallRequest): Promise<Plan> {
+  const { headers } = request;
+  const base = { service, demand: demandOf(headers, service), coding: preferredCoding(headers) };
+  const unread = (bypass: Reason): Plan => {
+    const version = guessVersion(headerValue(headers, "content-type"), request.body);
+    return { ...base, rulesVersion: service.rules.version, version, bypass };
+  };
+  if (request.stream) return unread("attachments");
+
+  let envelope: Envelope;
+  try {
+    envelope = await readRequest(request, service.limits);
+  } catch (error) {
+    if (error instanceof Unreadable) return unread(error.reason);
+    throw error;
+  }
+  const found = messageIdOf(envelope);
+  const messageId = found && { value: detach(found.value), namespace: detach(found.namespace) };
+  const operation = detach(operationOf(envelope));
+  const plan: Plan = { ...base, rulesVersion: service.rules.version, version: envelope.version, operation, messageId };
+  const decision = await decide(plan, request, envelope);
+  return typeof decision === "string" ? { ...plan, bypass: decision } : { ...plan, cached: decision };
+}
+
+async function decide(
+  { service, demand, ...plan }: Plan,
+  request: CallRequest,
+  envelope: Envelope,
+): Promise<Cached | Reason> {
+  const operation = plan.operation as Operation;
+  const rule = service.ruleFor(operation);
+  const { settings, provider } = rule;
+  const { headers, path } = request;
+  const credentials = credentialsOf(headers, envelope, service.config);
+
+  if (rule.ttl === 0) return "no-ttl";
+  if (request.pinned) return "connection-auth";
+  if (envelope.encrypted) return "encrypted";
+  if (credentials.present && settings.credentials === "bypass") return "credentials";
+  if (!credentials.comparable && settings.credentials === "partition") return "credentials-not-comparable";
+  if (service.config.honorNoCache && headerTokens(headers, "cache-control").includes("no-store")) return "no-store";
+
+  if (provider && service.tooCostly.has(provider.generation)) return "bad-expression";
+
+  let keyRule: KeyRule;
+  let parts: RequestKey;
+  try {
+    keyRule = service.keyRuleFor(operation, rule);
+    if (keyRule.serviceKey && !envelope.wholeBody) return "too-large";
+    const keyedDigest = (text: string): string => service.keyedDigest(text);
+    parts = await keyOf({ envelope, headers, path, credentials, service: service.config, keyedDigest }, keyRule);
+  } catch (error) {
+    if (!(error instanceof XPathError)) throw error;
+    if (error instanceof XPathTooCostly && provider) service.tooCostly.set(provider.generation, true);
+    service.warnOnce("a key expression cannot be used", { operation: operation.name, cause: error.message });
+    return "bad-expression";
+  }
+
+  const { kind, text } = parts.messageKey;
+  // A provider names other values than ours if the operator overrides its expression, or if it trims them.
+  const overridden = provider?.messageKey && keyRule.messageKey[0]?.source !== provider.messageKey;
+  const sameNames = !overridden && text === text.trim();
+  const key = makeKey({
+    service: service.name,
+    operation: operation.name,
+    serviceKey: detach(parts.serviceKey),
+    messageKey: detach(text),
+    variant: parts.variant,
+    reach: kind === "value" && sameNames ? "named" : "unnamed",
+  });
+  const harmless = envelope.blocks.every(
+    (block) =>
+      ADDRESSING_NS.has(block.namespaceURI) || isNoiseBlock(block, { ...service.config, ignoreSoapHeaders: [] }),
+  );
+  return {
+    key,
+    policy: settings,
+    demand,
+    rule,
+    keyKind: kind,
+    vary: keyRule.vary,
+    anonymousAndWhole: !credentials.present && (kind === "default" || kind === "exact"),
+    repeatable: !credentials.present && harmless && !path.includes("?"),
+  };
+}
+
+const NO_DEMAND: Demand = {};
+
+function demandOf(headers: RawHeaders, service: Service): Demand {
+  const directives = [...headerTokens(headers, "cache-control"), ...headerTokens(headers, "pragma")];
+  if (directives.length === 0) return NO_DEMAND;
+  const demand: Demand = {};
+  for (const directive of directives) {
+    const [, name, seconds] = /^([a-z-]+)(?:\s*=\s*"?(\d+)"?)?$/.exec(directive) ?? [];
+    const ms = seconds === undefined ? Number.POSITIVE_INFINITY : Number(seconds) * 1000;
+    const limitAge = (limit: number): number => Math.min(limit, demand.maxAge ?? limit);
+    if (name === "max-age") demand.maxAge = limitAge(ms);
+    if (name === "max-stale") demand.maxStale = ms;
+    if (name === "only-if-cached") demand.onlyIfCached = true;
+    // Axis and JAX-WS stacks send no-cache with every call.
+    if (name === "no-cache" && service.config.honorNoCache) demand.maxAge = limitAge(0);
+  }
+  return demand;
+}
+
+/** A substring keeps the whole request's text alive in V8. A copy does not. */
+function detach<T>(value: T): T {
+  return JSON.parse(JSON.stringify(value));
+}

@@ -1,0 +1,60 @@
+import type { Readable } from "node:stream";
+import type { Limits } from "../config/schema.js";
+import { formatSize } from "../config/values.js";
+import { type Envelope, readEnvelope, Unreadable } from "../soap/envelope.js";
+import type { Fault } from "../soap/fault.js";
+import { DecompressedTooLarge, decompress } from "../upstream/compression.js";
+import { charsetOf, type RawHeaders } from "../upstream/headers.js";
+import type { PinnedConnection } from "../upstream/provider.js";
+import { XmlLimitExceeded } from "../xml/scan.js";
+
+/** A SOAP call, whichever way it came in. */
+export interface CallRequest {
+  /** What follows the service's name in the URL: a path suffix, a query, or "". */
+  path: string;
+  headers: RawHeaders;
+  body: Buffer;
+  /** Set for a message with attachments, which is not held in memory. `body` is then empty. */
+  stream?: Readable;
+  pinned?: PinnedConnection | undefined;
+  /** The gateway's address, for a provider's callbacks. */
+  gatewayUrl(): string;
+}
+
+/** The gateway answers with a fault of its own and calls nobody. */
+export class Refusal extends Error {
+  constructor(
+    readonly detail: string,
+    readonly fault: Fault,
+  ) {
+    super(fault.text);
+  }
+}
+
+/** XPath's node sets take quadratic time, so a Body with more nodes than this is keyed by its exact text. */
+const BODY_NODES = 4000;
+export const HEADER_NODES = 2000;
+
+/** Throws Unreadable for what cannot be understood, and Refusal past a limit. */
+export async function readRequest(
+  { headers, body }: Pick<CallRequest, "headers" | "body">,
+  limits: Limits,
+  bodyNodes = BODY_NODES,
+): Promise<Envelope> {
+  try {
+    const content = await decompress(body, headers, limits.decompressed);
+    if (!content) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
+    return await readEnvelope(content, charsetOf(headers), {
+      maxDepth: limits.depth,
+      bodyNodes,
+      headerNodes: HEADER_NODES,
+    });
+  } catch (error) {
+    if (error instanceof DecompressedTooLarge) {
+      const text = `the decompressed request is larger than limits.decompressed (${formatSize(limits.decompressed)})`;
+      throw new Refusal("limit", { side: "client", status: 413, text });
+    }
+    if (error instanceof XmlLimitExceeded) throw new Refusal("limit", { side: "client", text: error.message });
+    throw error;
+  }
+}

@@ -1,0 +1,150 @@
+import { LRUCache } from "lru-cache";
+import { digestOf } from "../base/digest.js";
+import type { Log } from "../base/log.js";
+import { bestPattern } from "../config/patterns.js";
+import {
+  type Config,
+  DEFAULT_OPERATION,
+  type Limits,
+  namespacesOf,
+  type OperationConfig,
+  type ServiceConfig,
+} from "../config/schema.js";
+import { invalidationToken, Secrets } from "../config/secrets.js";
+import { credentialHeaderNames } from "../keys/credentials.js";
+import type { KeyRule, Operation } from "../keys/request-key.js";
+import type { ConfiguredRow } from "../store/rules.js";
+import type { WsdlTable } from "../store/wsdls.js";
+import { Provider } from "../upstream/provider.js";
+import { Catalog } from "../wsdl/catalog.js";
+import { Expression, type Namespaces } from "../xml/xpath.js";
+import type { LearntRules, ProviderRule } from "./learnt-rules.js";
+
+export interface ServiceParts {
+  config: Config;
+  rules: LearntRules;
+  wsdls?: WsdlTable | undefined;
+  log: Log;
+}
+
+/** The operator's settings for an operation, filled up from the provider's. */
+export interface Rule {
+  settings: OperationConfig;
+  provider: ProviderRule | undefined;
+  /** The longest lifetime that a reply can get. 0 if the operation is not cached. */
+  ttl: number;
+}
+
+/** Bump it when a request's key changes its meaning, so that entries keyed the old way are not served. */
+const KEY_FORMAT = 1;
+const KEYED_HEADERS = ["content-type", "content-encoding", "soapaction", "cache-control", "pragma", "accept-encoding"];
+const MOST_WARNINGS = 1000;
+
+/** One configured service: its provider, its WSDL and the rules for its operations. */
+export class Service {
+  readonly config: ServiceConfig;
+  readonly limits: Limits;
+  readonly upstream: URL;
+  readonly provider: Provider;
+  readonly wsdl: Catalog;
+  readonly rules: LearntRules;
+  /** Generations of providers' rules that ran out of time. They rest for a while, or every request would pay. */
+  readonly tooCostly = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
+  private readonly secrets: Secrets;
+  private readonly patterns: string[];
+  private readonly expressions = new LRUCache<string, Expression>({ max: 500 });
+  private readonly warned = new Set<string>();
+  private headers = { version: -1, names: new Set<string>() };
+  private token: string | undefined;
+
+  constructor(
+    readonly name: string,
+    private readonly parts: ServiceParts,
+  ) {
+    this.config = parts.config.services[name] as ServiceConfig;
+    this.limits = parts.config.limits;
+    this.rules = parts.rules;
+    this.upstream = new URL(this.config.upstream);
+    this.provider = new Provider(this.config, this.limits.reply);
+    this.wsdl = new Catalog({ name, config: this.config, table: parts.wsdls, log: parts.log });
+    this.secrets = new Secrets(parts.config);
+    this.patterns = Object.keys(this.config.operations);
+  }
+
+  get invalidationToken(): string {
+    this.token ??= invalidationToken(this.parts.config, this.name);
+    return this.token;
+  }
+
+  /** The lower-case names of all request headers that can affect how a call is planned. */
+  get keyedHeaders(): ReadonlySet<string> {
+    if (this.headers.version !== this.rules.version) {
+      const names = [...KEYED_HEADERS, ...credentialHeaderNames(this.config), ...this.rules.varyNames(this.name)];
+      this.headers = { version: this.rules.version, names: new Set(names) };
+    }
+    return this.headers.names;
+  }
+
+  ruleFor(operation: Operation): Rule {
+    const pattern = bestPattern(operation.name, this.patterns);
+    const settings = (pattern !== undefined && this.config.operations[pattern]) || DEFAULT_OPERATION;
+    const provider = this.config.providerRules ? this.rules.get(this.name, operation.expandedName).provider : undefined;
+    return { settings, provider, ttl: settings.ttl ?? provider?.ttl ?? 0 };
+  }
+
+  /** Throws XPathError if the provider's expression cannot be used. */
+  keyRuleFor(operation: Operation, { settings, provider }: Rule): KeyRule {
+    const { config } = this;
+    const own = (source: string): Expression => this.compile(source, namespacesOf(config));
+    const theirs = (source: string | undefined): Expression[] =>
+      source ? [this.compile(source, provider?.namespaces)] : [];
+    const serviceKey = config.serviceKey ? own(config.serviceKey) : theirs(provider?.serviceKey)[0];
+    const messageKey = settings.messageKey?.map(own) ?? theirs(provider?.messageKey);
+    const usesProvider = (!config.serviceKey && provider?.serviceKey) || (!settings.messageKey && provider?.messageKey);
+    const fingerprint = digestOf([
+      KEY_FORMAT,
+      config.upstream,
+      config.tls?.cert,
+      [serviceKey, ...messageKey].map((expression) => [expression?.source, expression?.namespaces]),
+      usesProvider ? provider?.generation : null,
+      [config.ignoreSoapHeaders, config.ignoreCookies, config.credentialHeaders, config.credentialSoapHeaders],
+    ]);
+    const { vary } = this.rules.get(this.name, operation.expandedName);
+    return { serviceKey, messageKey, vary, credentials: settings.credentials, fingerprint };
+  }
+
+  compile(source: string, namespaces: Namespaces = {}): Expression {
+    const name = JSON.stringify([source, namespaces]);
+    const expression = this.expressions.get(name) ?? new Expression(source, namespaces);
+    this.expressions.set(name, expression);
+    return expression;
+  }
+
+  keyedDigest(text: string): string {
+    return this.secrets.derive("credentials", this.name, text);
+  }
+
+  /** The operator's expressions, for the SQL views. */
+  configuredRules(): ConfiguredRow[] {
+    const { serviceKey, operations, providerRules } = this.config;
+    const rows = Object.entries(operations).map(([pattern, { messageKey, ttl }]) => ({
+      pattern,
+      expression: messageKey && (messageKey.length === 1 ? messageKey[0] : JSON.stringify(messageKey)),
+      ttlMs: ttl === undefined ? undefined : Math.min(ttl, 36_500 * 86_400_000),
+      providerRules,
+    }));
+    return [{ pattern: "", expression: serviceKey, providerRules }, ...rows.filter((row) => row.pattern !== "")];
+  }
+
+  warnOnce(message: string, details: Record<string, string> = {}): void {
+    const name = JSON.stringify([message, details]);
+    if (this.warned.has(name) || this.warned.size >= MOST_WARNINGS) return;
+    this.warned.add(name);
+    this.parts.log.warn({ service: this.name, ...details }, message);
+  }
+
+  close(): void {
+    this.provider.close();
+    this.wsdl.close();
+  }
+}

@@ -1,0 +1,59 @@
+import type { Config } from "../config/schema.js";
+import type { Invalidation } from "../store/entry.js";
+import type { RuleTable } from "../store/rules.js";
+import { Service, type ServiceParts } from "./service.js";
+
+/** The services of the config in force. */
+export class Services {
+  private current: Map<string, Service>;
+
+  constructor(private parts: ServiceParts) {
+    this.current = build(parts);
+  }
+
+  get config(): Config {
+    return this.parts.config;
+  }
+
+  get(name: string): Service | undefined {
+    return this.current.get(name);
+  }
+
+  all(): Service[] {
+    return [...this.current.values()];
+  }
+
+  /** Calls under way finish with the services that they began with. If this throws, nothing has changed. */
+  replace(config: Config): void {
+    const parts = { ...this.parts, config };
+    const next = build(parts);
+    this.close();
+    this.parts = parts;
+    this.current = next;
+  }
+
+  /**
+   * Copies the operator's expressions to the database. Gives the invalidations for entries whose expression is gone:
+   * no later invalidation would name their keys, and they must not return if the expression does.
+   */
+  async publish(table: RuleTable): Promise<Invalidation[]> {
+    const invalidations: Invalidation[] = [];
+    for (const service of this.current.values()) {
+      for (const pattern of await table.configure(service.name, service.configuredRules())) {
+        invalidations.push({
+          service: service.name,
+          operation: pattern === "" || pattern.includes("*") ? undefined : pattern,
+        });
+      }
+    }
+    return invalidations;
+  }
+
+  close(): void {
+    for (const service of this.current.values()) service.close();
+  }
+}
+
+function build(parts: ServiceParts): Map<string, Service> {
+  return new Map(Object.keys(parts.config.services).map((name) => [name, new Service(name, parts)]));
+}

@@ -1,0 +1,59 @@
+import { describeError, UserError } from "../base/errors.js";
+import type { Service } from "../calls/service.js";
+import { loadConfig, readUserFile } from "../config/load.js";
+import { fitsPattern } from "../config/patterns.js";
+import { nearest } from "../config/values.js";
+import { tlsOptionsOf } from "../upstream/provider.js";
+import { operationsOf } from "../wsdl/snapshot.js";
+import { type CommonOptions, note, print } from "./common.js";
+import { offlineService } from "./offline.js";
+
+interface Findings {
+  errors: string[];
+  warnings: string[];
+}
+
+export async function check(options: CommonOptions): Promise<void> {
+  const findings: Findings = { errors: [], warnings: [] };
+  try {
+    const config = loadConfig(options.config);
+    if (config.tls) tlsOptionsOf(config.tls);
+    for (const name of Object.keys(config.services)) await checkService(offlineService(config, name), findings);
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    findings.errors.push(error.message);
+  }
+
+  const ok = findings.errors.length === 0;
+  if (!ok) process.exitCode = 1;
+  if (options.json) return print(JSON.stringify({ ok, ...findings }, null, 2));
+  for (const warning of findings.warnings) note(`warning: ${warning}`);
+  for (const error of findings.errors) note(`soapcache: ${error}`);
+  if (ok) print(`${options.config} is valid.`);
+}
+
+async function checkService(service: Service, { errors, warnings }: Findings): Promise<void> {
+  const { operations, preload, wsdl } = service.config;
+  const at = `services.${service.name}`;
+  for (const { file } of preload) readUserFile(file, "request file");
+  try {
+    const snapshot = await service.wsdl.snapshot();
+    warnings.push(...snapshot.problems.map((problem) => `${at}: an import is not served: ${problem}`));
+    const known = operationsOf(snapshot);
+    const elements = known.map(({ element }) => element);
+    for (const pattern of Object.keys(operations).filter(
+      (name) => !elements.some((element) => fitsPattern(element, name)),
+    )) {
+      const element = known.find(({ name }) => name === pattern)?.element ?? nearest(pattern, elements);
+      const hint = element ? `; did you mean "${element}"?` : "";
+      (snapshot.complete ? errors : warnings).push(
+        `${at}.operations.${pattern} matches no operation in the WSDL${hint}`,
+      );
+    }
+  } catch (error) {
+    const isFile = wsdl && !/^https?:/i.test(wsdl);
+    (isFile ? errors : warnings).push(`${at}: the operation names were not checked: ${describeError(error)}`);
+  } finally {
+    service.close();
+  }
+}

@@ -1,0 +1,67 @@
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import { UserError } from "../base/errors.js";
+import { createLog, type Log } from "../base/log.js";
+import { checkConfig, loadConfig } from "../config/load.js";
+import type { Config } from "../config/schema.js";
+import { nearest } from "../config/values.js";
+
+export interface CommonOptions {
+  config: string;
+  json?: boolean;
+}
+
+export function print(text: string): void {
+  process.stdout.write(`${text}\n`);
+}
+
+/** Progress and warnings go to standard error, so that standard output stays data. */
+export function note(text: string): void {
+  process.stderr.write(`${text}\n`);
+}
+
+export function report(options: { json?: boolean }, data: unknown, text: string): void {
+  print(options.json ? JSON.stringify(data, null, 2) : text);
+}
+
+export function table(rows: readonly (readonly string[])[]): string {
+  const widths = (rows[0] ?? []).map((_cell, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0)));
+  return rows
+    .map((row) =>
+      row
+        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+        .join("  ")
+        .trimEnd(),
+    )
+    .join("\n");
+}
+
+/** For commands that only need the database. A gateway started with `serve --upstream` or `demo` has no config file. */
+export function loadOrDefault({ config }: CommonOptions): Config {
+  if (config !== "soapcache.yaml" || existsSync(config) || !existsSync(".soapcache")) return loadConfig(config);
+  return checkConfig({ services: { default: { upstream: "http://localhost" } } }, resolve(), () => config);
+}
+
+export function requireService(config: Config, name: string): void {
+  const names = Object.keys(config.services);
+  if (!names.includes(name))
+    throw new UserError(`there is no service "${name}" in the config; did you mean "${nearest(name, names)}"?`);
+}
+
+export function commandLog(): Log {
+  return createLog("warn", process.stderr);
+}
+
+/** Listens from now on, so that a signal during start-up also ends in a clean stop. A second one ends the process. */
+export function stopSignal(): Promise<void> {
+  return new Promise((done) => {
+    let firstAt: number | undefined;
+    const onSignal = (): void => {
+      // npm passes on the Ctrl-C that the terminal has already sent to the whole group.
+      if (firstAt !== undefined && Date.now() - firstAt > 1000) process.exit(1);
+      firstAt ??= Date.now();
+      done();
+    };
+    process.on("SIGTERM", onSignal).on("SIGINT", onSignal);
+  });
+}

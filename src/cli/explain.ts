@@ -1,0 +1,109 @@
+import { UserError } from "../base/errors.js";
+import { createLog } from "../base/log.js";
+import { LearntRules } from "../calls/learnt-rules.js";
+import { type Plan, planCall } from "../calls/plan.js";
+import { explainReason } from "../calls/reasons.js";
+import { requestFromFile } from "../calls/repeat.js";
+import { type CallRequest, readRequest } from "../calls/request.js";
+import { loadConfig } from "../config/load.js";
+import type { Config } from "../config/schema.js";
+import { formatDuration } from "../config/values.js";
+import { authenticatesConnection } from "../keys/credentials.js";
+import { createPool } from "../store/database.js";
+import { runningUrl } from "../store/embedded/server.js";
+import { RuleTable } from "../store/rules.js";
+import { headerValue, parseMediaType, unquote, withHeader } from "../upstream/headers.js";
+import { PinnedConnection } from "../upstream/provider.js";
+import { type CommonOptions, report, requireService, table } from "./common.js";
+import { offlineService } from "./offline.js";
+
+interface ExplainOptions extends CommonOptions {
+  action?: string;
+  header?: string[];
+  path: string;
+}
+
+const KEY_KINDS = {
+  value: "the one value that the expression selects",
+  list: "the values that the expression selects",
+  digest: "a digest of what the expression selects",
+  default: "the default key: a digest of the canonical Body",
+  exact: "a digest of the exact Body, which is too large to analyse",
+};
+
+export async function explain(name: string, file: string, options: ExplainOptions): Promise<void> {
+  const config = loadConfig(options.config);
+  requireService(config, name);
+  const service = offlineService(config, name, await learntRules(config));
+  const request = withOptions(await requestFromFile(service, file, options.action, ""), options);
+  const plan = await planCall(service, request);
+  const cause = plan.operation
+    ? undefined
+    : await readRequest(request, config.limits).then(
+        () => undefined,
+        (error: Error) => error.message,
+      );
+  service.close();
+
+  const facts = factsOf(plan, request, cause);
+  const rows = Object.entries(facts).flatMap(([label, value]) => {
+    if (value === undefined) return [];
+    const text = typeof value === "boolean" ? (value ? "yes" : "no") : [value].flat().join("; ");
+    return [[label.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`), text]];
+  });
+  report(options, facts, table(rows));
+}
+
+function withOptions(request: CallRequest, { header = [], path }: ExplainOptions): CallRequest {
+  let { headers } = request;
+  for (const line of header) {
+    const [, name, value = ""] = /^([\w-]+):\s*(.*)$/.exec(line) ?? [];
+    if (!name) throw new UserError('--header takes a line such as "X-API-Key: 123"');
+    headers = withHeader(headers, name, value);
+  }
+  const pinned = authenticatesConnection(headerValue(headers, "authorization")) ? new PinnedConnection() : undefined;
+  return { ...request, headers, path, pinned };
+}
+
+function factsOf(
+  plan: Plan,
+  { headers }: CallRequest,
+  cause: string | undefined,
+): Record<string, string | string[] | boolean | undefined> {
+  const { cached, bypass } = plan;
+  const why = bypass && explainReason(bypass);
+  const action =
+    headerValue(headers, "soapaction") ?? parseMediaType(headerValue(headers, "content-type")).parameters.get("action");
+  const settings = cached?.rule.settings;
+  const fellBack = cached?.keyKind === "default" && (settings?.messageKey || cached.rule.provider?.messageKey);
+  return {
+    operation: plan.operation?.name,
+    cached: !!cached,
+    reason: bypass,
+    why: why
+      ? `${why.meaning}${cause ? ` (${cause})` : ""}`
+      : `The ${settings?.ttl === undefined ? "provider" : "config"} gives it a ttl.`,
+    setting: why?.setting,
+    ttl: cached && formatDuration(cached.rule.ttl),
+    serviceKey: cached?.key.serviceKey,
+    messageKey: cached?.key.messageKey,
+    keyedBy:
+      cached && KEY_KINDS[cached.keyKind] + (fellBack ? ", as the expression selects nothing that it can trust" : ""),
+    variant: cached?.key.variant,
+    soapVersion: plan.version,
+    action: unquote(action ?? ""),
+    variesBy: cached?.vary.length ? [...cached.vary] : undefined,
+    credentials: settings?.credentials,
+  };
+}
+
+/** What gateways have learnt from the provider, if the database is there to ask. */
+async function learntRules(config: Config): Promise<LearntRules | undefined> {
+  const url = config.database ?? runningUrl(config.dataDir);
+  if (!url) return undefined;
+  const sql = createPool(url, "explain", { connect_timeout: 2 });
+  const rules = new LearntRules(new RuleTable(sql), createLog("silent"));
+  await rules.sync(0);
+  await sql.end({ timeout: 0 });
+  return rules;
+}

@@ -1,0 +1,56 @@
+import { UserError } from "../base/errors.js";
+import { diffReplies } from "../calls/diff.js";
+import { HistoryTable, type Version } from "../store/history.js";
+import { type CommonOptions, loadOrDefault, report, requireService, table } from "./common.js";
+import { withDatabase } from "./database.js";
+
+interface HistoryOptions extends CommonOptions {
+  key: string;
+  operation?: string;
+  diff?: string[];
+}
+
+export async function history(service: string, options: HistoryOptions): Promise<void> {
+  const config = loadOrDefault(options);
+  requireService(config, service);
+  await withDatabase(config, async ({ sql }) => {
+    const stored = new HistoryTable(sql);
+    const all = await stored.versions(service, options.key);
+    const versions = all.filter(({ operation }) => (options.operation ?? operation) === operation);
+    const pair = pairToCompare(versions, options.diff);
+    const [before = "", after = ""] = await Promise.all(
+      (pair ?? []).map((number) => stored.text(versions[number - 1] as Version)),
+    );
+    const diff = pair && { from: pair[0], to: pair[1], lines: await diffReplies(before, after) };
+
+    const rows = versions.map((version, index) => [
+      String(index + 1),
+      version.operation,
+      version.variant.slice(0, 8),
+      version.validFrom.toISOString(),
+      version.validTo?.toISOString() ?? "",
+      version.endReason ?? "current",
+    ]);
+    const listing = table([["VERSION", "OPERATION", "VARIANT", "FROM", "TO", "END"], ...rows]);
+    const changes = diff
+      ? `\n\nFrom version ${diff.from} to ${diff.to}:\n${diff.lines.join("\n") || "(no difference)"}`
+      : "";
+    const data = versions.map(({ id: _id, stamp: _stamp, ...version }, index) => ({ version: index + 1, ...version }));
+    report(
+      options,
+      { versions: data, diff: diff ?? null },
+      rows.length > 0 ? listing + changes : `The key "${options.key}" has no history.`,
+    );
+  });
+}
+
+/** Version numbers count from 1. By default: the last version, and the one before it of the same entry. */
+function pairToCompare(versions: Version[], asked: string[] | undefined): [number, number] | undefined {
+  if (!asked) {
+    const previous = versions.slice(0, -1).findLastIndex(({ id }) => id === versions.at(-1)?.id);
+    return previous === -1 ? undefined : [previous + 1, versions.length];
+  }
+  const numbers = asked.map(Number);
+  if (numbers.length === 2 && numbers.every((number) => versions[number - 1])) return numbers as [number, number];
+  throw new UserError(`--diff takes two version numbers, and this key has ${versions.length} versions`);
+}

@@ -1,0 +1,17 @@
+#!/usr/bin/env node
+import { describeError, UserError } from "../base/errors.js";
+import { buildProgram } from "./program.js";
+
+// A reader such as `head` may close the pipe early. That must not end a running gateway.
+process.stdout.on("error", () => undefined);
+
+try {
+  await buildProgram().parseAsync();
+} catch (error) {
+  const showStack = process.env.SOAPCACHE_DEBUG && !(error instanceof UserError);
+  process.stderr.write(`soapcache: ${showStack ? (error as Error).stack : describeError(error)}\n`);
+  process.exitCode = 1;
+}
+
+// BullMQ keeps retrying a backend that is gone, so the event loop may never empty.
+process.stdout.write("", () => process.stderr.write("", () => process.exit()));

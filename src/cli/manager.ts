@@ -1,0 +1,56 @@
+import { startQueue } from "../assembly/backend.js";
+import { startCore } from "../assembly/core.js";
+import { Parts } from "../assembly/parts.js";
+import { systemClock } from "../base/clock.js";
+import { createLog } from "../base/log.js";
+import { loadConfig } from "../config/load.js";
+import { ManagerSettings } from "../manager/settings.js";
+import { managerStatus } from "../manager/status.js";
+import { UpkeepTable } from "../store/upkeep.js";
+import { type CommonOptions, commandLog, loadOrDefault, print, report, stopSignal, table } from "./common.js";
+import { withDatabase } from "./database.js";
+
+export async function run(options: CommonOptions): Promise<void> {
+  const stopped = stopSignal();
+  const config = loadConfig(options.config);
+  const log = createLog(config.logLevel);
+  const parts = new Parts(log);
+  // It answers no callers, so it keeps no replies in memory.
+  await parts.guard(() => startCore({ config, clock: systemClock, log, manages: true, memoryBytes: 0 }, parts));
+  log.info("the Cache Manager is ready");
+  await stopped;
+  await parts.stop();
+}
+
+export async function status(options: CommonOptions): Promise<void> {
+  const config = loadOrDefault(options);
+  const found = await withDatabase(config, async (database, parts) => {
+    const upkeep = new UpkeepTable(database.sql);
+    const queue = await startQueue(config, database, parts, commandLog());
+    return await managerStatus(new ManagerSettings(upkeep, () => config), upkeep, queue);
+  });
+  const rows = [
+    ["state", found.paused ? "paused" : "running"],
+    ["queue depth", `${found.queue.depth} jobs, on ${found.queue.backend}`],
+    ["queue lag", `${(found.queue.lagMs / 1000).toFixed(1)}s`],
+    ["entries", `${found.entries}, with ${found.bytes} bytes of replies`],
+    ["set aside", `${found.setAside} records`],
+    ...found.variables.map(({ name, value, from }) => [name, from === "set" ? `${value} (set)` : value]),
+  ];
+  report(options, found, table(rows));
+}
+
+export async function setPaused(paused: boolean, options: CommonOptions): Promise<void> {
+  await withSettings(options, (settings) => settings.setPaused(paused));
+  print(paused ? "Paused. Calls are still answered, and invalidations still take effect." : "Continuing.");
+}
+
+export async function set(name: string, value: string, options: CommonOptions): Promise<void> {
+  await withSettings(options, (settings) => settings.set(name, value));
+  print(`${name} is now ${value === "default" ? "as in the config" : value}.`);
+}
+
+function withSettings(options: CommonOptions, change: (settings: ManagerSettings) => Promise<void>): Promise<void> {
+  const config = loadOrDefault(options);
+  return withDatabase(config, ({ sql }) => change(new ManagerSettings(new UpkeepTable(sql), () => config)));
+}

@@ -1,0 +1,158 @@
+import { readFileSync } from "node:fs";
+import { Command } from "commander";
+import { packagePath } from "../base/files.js";
+
+// Each command's code is loaded when it runs, so that the quick ones start quickly.
+
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+const collectNames = (value: string, earlier: string[] = []): string[] => [
+  ...earlier,
+  ...value.split(",").map((name) => name.trim()),
+];
+
+function command(parent: Command, usage: string, summary: string, example: string): Command {
+  return parent
+    .command(usage)
+    .description(summary)
+    .option("-c, --config <file>", "the config file", "soapcache.yaml")
+    .addHelpText("after", `\nExample:\n  soapcache ${example}`);
+}
+
+function withJson(made: Command): Command {
+  return made.option("--json", "print JSON");
+}
+
+export function buildProgram(): Command {
+  const { version } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
+  const program = new Command("soapcache")
+    .description("A caching gateway for SOAP services: fresh cache, then live call, then stale copy.")
+    .version(version)
+    .addHelpText(
+      "after",
+      "\nExample:\n  soapcache serve --upstream https://example.com/Tracking.svc --cache 'Get*' --ttl 5m",
+    );
+  addRunning(program);
+  addSetup(program);
+  addCache(program);
+  addManager(program);
+  return program;
+}
+
+function addRunning(program: Command): void {
+  command(
+    program,
+    "serve",
+    "run the gateway",
+    "serve --upstream https://example.com/Tracking.svc --cache 'Get*' --ttl 5m",
+  )
+    .option("--upstream <url>", "serve this one provider, with no config file")
+    .option("--cache <names>", "with --upstream: operations to cache, by name or pattern", collectNames)
+    .option("--ttl <duration>", "with --upstream: how long their replies are fresh (default: 5m)")
+    .option("--listen <host:port>", "the gateway's address, in place of the config's")
+    .action(async (options, self: Command) => {
+      const hasConfig = self.getOptionValueSource("config") !== "default";
+      await (await import("./serve.js")).serve({ ...options, hasConfig });
+    });
+  command(program, "demo", "run a sample provider behind a gateway, and show what the cache does", "demo")
+    .option("--listen <host:port>", "the gateway's address (default: 127.0.0.1:8080, or a free port)")
+    .action(async (options, self: Command) => {
+      const hasConfig = self.getOptionValueSource("config") !== "default";
+      await (await import("./serve.js")).demo({ ...options, hasConfig });
+    });
+}
+
+function addSetup(program: Command): void {
+  command(
+    program,
+    "init <wsdl>",
+    "write a config from a WSDL's URL or file",
+    "init https://example.com/Tracking.svc?wsdl --cache 'Get*'",
+  )
+    .option("--cache <names>", "operations to cache, by name or pattern", collectNames)
+    .option("--ttl <duration>", "how long their replies are fresh", "5m")
+    .option("--name <service>", "the service's name (default: from the WSDL)")
+    .option("--upstream <url>", "the provider's address (default: from the WSDL)")
+    .option("--force", "overwrite the config file")
+    .action(async (wsdl, options) => (await import("./init.js")).init(wsdl, options));
+  withJson(
+    command(program, "check", "validate the config, its XPath and its operation names", "check --config prod.yaml"),
+  ).action(async (options) => (await import("./check.js")).check(options));
+  withJson(
+    command(
+      program,
+      "explain <service> <request>",
+      "show a request's keys, and whether it would be cached",
+      "explain tracking request.xml",
+    ),
+  )
+    .option("--action <uri>", "the SOAP action (default: the WSDL's)")
+    .option("-H, --header <line>", "an HTTP header, such as 'Authorization: Basic ...'", collect)
+    .option("--path <suffix>", "what follows the service's name in the URL", "")
+    .action(async (service, request, options) => (await import("./explain.js")).explain(service, request, options));
+  withJson(command(program, "db-url", "print the URL of the running cache database", "db-url")).action(
+    async (options) => (await import("./secrets.js")).printDatabaseUrl(options),
+  );
+  withJson(
+    command(program, "token [service]", "print a service's invalidation token, or the admin token", "token tracking"),
+  ).action(async (service, options) => (await import("./secrets.js")).printToken(service, options));
+}
+
+function addCache(program: Command): void {
+  withJson(
+    command(
+      program,
+      "invalidate <service>",
+      "drop entries from every gateway",
+      "invalidate tracking --operation GetTrackingInfo --key 42",
+    ),
+  )
+    .option("--operation <name>", "only this operation's")
+    .option("--key <value>", "only this message key's")
+    .action(async (service, options) => (await import("./invalidate.js")).invalidate(service, options));
+  withJson(
+    command(program, "erase <service>", "remove a key from the cache and from the history", "erase tracking --key 42"),
+  )
+    .requiredOption("--key <value>", "the message key")
+    .option("--operation <name>", "only this operation's")
+    .action(async (service, options) =>
+      (await import("./invalidate.js")).invalidate(service, { ...options, erase: true }),
+    );
+  withJson(
+    command(
+      program,
+      "history <service>",
+      "list a key's versions and show what changed",
+      "history tracking --key 42 --diff 1 3",
+    ),
+  )
+    .requiredOption("--key <value>", "the message key")
+    .option("--operation <name>", "only this operation's")
+    .option("--diff <numbers...>", "the two versions to compare (default: the last two)")
+    .action(async (service, options) => (await import("./history.js")).history(service, options));
+}
+
+function addManager(program: Command): void {
+  const manager = program
+    .command("manager")
+    .description("run or control the Cache Manager")
+    .addHelpText("after", "\nExample:\n  soapcache manager status");
+  const load = (): Promise<typeof import("./manager.js")> => import("./manager.js");
+  command(manager, "run", "run a Cache Manager alone", "manager run").action(async (options) =>
+    (await load()).run(options),
+  );
+  withJson(command(manager, "status", "show the queue and the variables in force", "manager status --json")).action(
+    async (options) => (await load()).status(options),
+  );
+  command(manager, "pause", "stop storing, evicting and refreshing", "manager pause").action(async (options) =>
+    (await load()).setPaused(true, options),
+  );
+  command(manager, "continue", "go on after a pause", "manager continue").action(async (options) =>
+    (await load()).setPaused(false, options),
+  );
+  command(
+    manager,
+    "set <name> <value>",
+    'change a variable; the value "default" goes back to the config',
+    "manager set batchSize 1000",
+  ).action(async (name, value, options) => (await load()).set(name, value, options));
+}

@@ -1,0 +1,125 @@
+import { isUtf8 } from "node:buffer";
+import { readFileSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import iconv from "iconv-lite";
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
+import { describeError, errorCode, UserError } from "../base/errors.js";
+import { markedEncoding } from "../xml/decode.js";
+import { type Config, configSchema } from "./schema.js";
+
+type Path = readonly PropertyKey[];
+type Environment = Record<string, string | undefined>;
+
+const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
+const PLACEHOLDER = /\uE000(\d+)\uE001/g;
+
+export function loadConfig(file: string, environment: Environment = process.env): Config {
+  return parseConfig(decodeConfig(readUserFile(file, "config file")), { file, environment });
+}
+
+export function readUserFile(file: string, what: string): Buffer {
+  try {
+    return readFileSync(file);
+  } catch (error) {
+    const cause = errorCode(error) === "ENOENT" ? "there is no such file" : describeError(error);
+    throw new UserError(`cannot read the ${what} ${file}: ${cause}`);
+  }
+}
+
+/** Notepad saves UTF-8 with or without a byte-order mark, UTF-16, or "ANSI", which in the West is Windows-1252. */
+function decodeConfig(bytes: Buffer): string {
+  const encoding = markedEncoding(bytes) ?? (isUtf8(bytes) ? "utf-8" : "windows-1252");
+  return iconv.decode(bytes, encoding).replace(/\r\n?/g, "\n");
+}
+
+export function parseConfig(source: string, { file, environment }: { file: string; environment: Environment }): Config {
+  // References are set aside while YAML is parsed: their braces would end a { flow mapping }, and a value that went
+  // through the parser could change the document's shape.
+  const references: RegExpExecArray[] = [...source.matchAll(REFERENCE)];
+  let next = 0;
+  const lines = new LineCounter();
+  const document = parseDocument(
+    source.replace(REFERENCE, () => `\uE000${next++}\uE001`),
+    { lineCounter: lines, prettyErrors: false, merge: true },
+  );
+  const at = (offset: number): string => `${file}:${lines.linePos(offset).line}`;
+
+  const [problem] = document.errors;
+  if (problem) throw new UserError(`${at(problem.pos[0])}: not valid YAML: ${describeError(problem)}`);
+  visit(document, {
+    Alias(_key, node) {
+      if (node.resolve(document)) return;
+      throw new UserError(
+        `${at(node.range?.[0] ?? 0)}: put quotes around *${node.source}, or YAML takes it for an alias`,
+      );
+    },
+    Scalar(_key, node) {
+      // A token such as 007 or 1e3 must stay as it was typed. The schema reads numbers from text.
+      if (typeof node.value === "number" && node.source) node.value = node.source;
+      if (typeof node.value !== "string") return;
+      node.value = node.value.replace(PLACEHOLDER, (_placeholder, index: string) => {
+        const [, name, fallback] = references[Number(index)] ?? [];
+        const value = name ? (fallback === undefined ? environment[name] : environment[name] || fallback) : "${";
+        if (value !== undefined) return value;
+        throw new UserError(`${at(node.range?.[0] ?? 0)}: the environment variable ${name} is not set`);
+      });
+    },
+  });
+  return checkConfig(document.toJS() ?? {}, dirname(resolve(file)), (path) => at(offsetOf(document, path)));
+}
+
+/** Validates settings, fills in the defaults, and resolves file names against `base`. */
+export function checkConfig(input: unknown, base: string, locate: (path: Path) => string): Config {
+  const result = configSchema.safeParse(withoutBlanks(input));
+  if (result.success) return resolveFiles(result.data, base);
+
+  // A misspelt key also shows as a missing one. The spelling is the cause.
+  const { issues } = result.error;
+  const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? (issues[0] as (typeof issues)[0]);
+  const path = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0] as string] : issue.path;
+  throw new UserError(`${locate(path)}: ${path.join(".") || "the config"} ${issue.message}`);
+}
+
+/** A key with no value counts as left out, except where the key is itself the point, as with an operation. */
+function withoutBlanks(value: unknown, parentKey?: string): unknown {
+  if (Array.isArray(value)) return value.map((item) => withoutBlanks(item));
+  if (typeof value !== "object" || value === null) return value;
+  const named = parentKey === "services" || parentKey === "operations" || parentKey === "tables";
+  return Object.fromEntries(
+    Object.entries(value)
+      .filter(([, item]) => item !== null || named)
+      .map(([key, item]) => [key, withoutBlanks(item ?? {}, named ? undefined : key)]),
+  );
+}
+
+function resolveFiles(config: Config, base: string): Config {
+  const fix = <K extends string>(holder: { [key in K]?: string } | undefined, ...keys: K[]): void => {
+    for (const key of keys) {
+      const file = holder?.[key];
+      if (holder && file && !/^https?:\/\//i.test(file)) holder[key] = resolve(base, file);
+    }
+  };
+  fix(config, "dataDir");
+  fix(config.tls, "cert", "key");
+  for (const service of Object.values(config.services)) {
+    fix(service, "wsdl", "wsdlRoot");
+    fix(service.tls, "ca", "cert", "key");
+    for (const request of service.preload) fix(request, "file");
+  }
+  return config;
+}
+
+/** Where the deepest key of the path that the file has stands. */
+function offsetOf(document: Document, path: Path): number {
+  let node: unknown = document.contents;
+  let offset = 0;
+  for (const step of path) {
+    const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && String(key.value) === step) : undefined;
+    const item: unknown = isSeq(node) ? node.items[Number(step)] : undefined;
+    const marker = pair ? pair.key : item;
+    if (!isNode(marker)) break;
+    offset = marker.range?.[0] ?? offset;
+    node = pair ? pair.value : item;
+  }
+  return offset;
+}

@@ -1,0 +1,130 @@
+import { closest } from "fastest-levenshtein";
+import { z } from "zod";
+
+// The kinds of value in a config. Each also reads text, which is what ${ENV} and flags give.
+
+const TIME_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+const SIZE_UNITS: Record<string, number> = { b: 1, kb: 2 ** 10, mb: 2 ** 20, gb: 2 ** 30, tb: 2 ** 40 };
+/** Keeps every time within what Date and PostgreSQL can hold. */
+const LONGEST_DURATION = 36_500 * 86_400_000;
+
+export interface Address {
+  host: string;
+  port: number;
+}
+
+function quantity(text: string, units: Record<string, number>): number | undefined {
+  if (text === "0") return 0;
+  const match = /^(\d+(?:\.\d+)?) ?([a-z]+)$/.exec(text);
+  const unit = match && Object.hasOwn(units, match[2] as string) ? units[match[2] as string] : undefined;
+  return match && unit ? Math.round(Number(match[1]) * unit) : undefined;
+}
+
+export function parseDuration(text: string): number | undefined {
+  if (text === "forever") return Number.POSITIVE_INFINITY;
+  const ms = quantity(text, TIME_UNITS);
+  return ms !== undefined && ms > LONGEST_DURATION ? Number.POSITIVE_INFINITY : ms;
+}
+
+export function formatDuration(ms: number): string {
+  return Number.isFinite(ms) ? formatQuantity(ms, TIME_UNITS) : "forever";
+}
+
+export function formatSize(bytes: number): string {
+  return formatQuantity(bytes, SIZE_UNITS).toUpperCase();
+}
+
+function formatQuantity(amount: number, units: Record<string, number>): string {
+  const unit = Object.entries(units).findLast(([, size]) => amount >= size && amount % size === 0);
+  return unit ? `${amount / unit[1]}${unit[0]}` : String(amount);
+}
+
+/** A scalar that `parse` reads. The message leaves the value out if it may hold a password. */
+function scalar<T>(expected: string, parse: (text: string) => T | undefined, { secret = false } = {}) {
+  const error = (issue: { input: unknown }): string =>
+    issue.input === undefined ? `is required: ${expected}` : `must be ${expected}`;
+  return z.union([z.string(), z.number(), z.boolean()], { error }).transform((input, context): T => {
+    const value = parse(String(input).trim());
+    if (value !== undefined) return value;
+    const message = `must be ${expected}${secret ? "" : `, not ${JSON.stringify(input)}`}`;
+    context.addIssue({ code: "custom", message });
+    return z.NEVER;
+  });
+}
+
+export const duration = scalar("a duration such as 500ms, 5m, 90d or forever", parseDuration);
+
+/** For what a timer waits on. */
+export const interval = scalar("a duration from 1ms to 24d, such as 30s", (text) => {
+  const ms = parseDuration(text);
+  return ms && ms <= 24 * 86_400_000 ? ms : undefined;
+});
+
+export const size = scalar("a size such as 64KB or 256MB", (text) =>
+  /^\d+$/.test(text) ? Number(text) : quantity(text.toLowerCase(), SIZE_UNITS),
+);
+
+export function integer(min: number, max = Number.MAX_SAFE_INTEGER) {
+  const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+  return scalar(`a whole number ${range}`, (text) =>
+    /^\d+$/.test(text) && Number(text) >= min && Number(text) <= max ? Number(text) : undefined,
+  );
+}
+
+export const fraction = scalar("a number from 0 to 1", (text) =>
+  text !== "" && Number(text) >= 0 && Number(text) <= 1 ? Number(text) : undefined,
+);
+
+export const flag = scalar("true or false", (text) => (text === "true" ? true : text === "false" ? false : undefined));
+
+export const text = scalar("some text", (value) => value || undefined, { secret: true });
+
+export const address = scalar("host:port, such as 127.0.0.1:8080", (value): Address | undefined => {
+  const match = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(value);
+  if (!match || Number(match[3]) > 65535) return undefined;
+  return { host: match[1] || match[2] || "127.0.0.1", port: Number(match[3]) };
+});
+
+export function url(...schemes: string[]) {
+  const expected = `a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(" or ")}`;
+  // PostgreSQL allows several hosts or none, which the URL class does not.
+  const isUrl = (value: string): boolean => value.startsWith("postgres") || URL.canParse(value);
+  const parse = (value: string): string | undefined =>
+    schemes.some((scheme) => value.toLowerCase().startsWith(`${scheme}://`)) && isUrl(value) ? value : undefined;
+  return scalar(expected, parse, { secret: true });
+}
+
+export function choice<const T extends string>(...values: [T, ...T[]]) {
+  return z.enum(values, { error: `must be one of ${values.join(", ")}` });
+}
+
+/** One value or a list of them. */
+export function list<T extends z.ZodType>(item: T) {
+  const many = z.array(item);
+  return z.preprocess((input: z.input<T> | z.input<T>[]) => (Array.isArray(input) ? input : [input]), many);
+}
+
+/** A mapping with fixed keys. An unknown key is refused with the nearest known one. */
+export function section<Shape extends z.ZodRawShape>(shape: Shape) {
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === "unrecognized_keys"
+        ? `is not a known key; did you mean "${nearest(issue.keys[0] as string, Object.keys(shape))}"?`
+        : "must be a mapping of keys to values",
+  });
+}
+
+/** A mapping whose keys the user chooses. */
+export function mapping<T extends z.ZodType>(value: T, key: z.ZodType<string, string> = z.string()) {
+  return z.record(key, value, {
+    error: (issue) => {
+      if (issue.code === "invalid_key") return issue.issues[0]?.message;
+      return issue.input === undefined ? "is required" : "must be a mapping of names to settings";
+    },
+  });
+}
+
+export function nearest(name: string, known: readonly string[]): string | undefined {
+  const lowerCase = known.map((candidate) => candidate.toLowerCase());
+  return known[lowerCase.indexOf(closest(name.toLowerCase(), lowerCase))];
+}

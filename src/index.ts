@@ -1,0 +1,31 @@
+import { startApp } from "./app.js";
+import { systemClock } from "./base/clock.js";
+import { createLog } from "./base/log.js";
+import { checkConfig, loadConfig } from "./config/load.js";
+import type { ConfigInput } from "./config/schema.js";
+
+export type GatewayConfig = ConfigInput;
+
+export interface GatewayOptions {
+  /** Milliseconds since the epoch. For tests that move time. */
+  clock?: { now(): number };
+  /** Takes the JSON log lines in place of standard output. */
+  log?: { write(line: string): void };
+}
+
+export interface Gateway {
+  /** A service is at `${url}/<name>`. */
+  url: string;
+  adminUrl: string;
+  databaseUrl: string;
+  /** Finishes the calls under way and drains the queue's buffer. */
+  stop(): Promise<void>;
+}
+
+/** Starts a gateway in this process, from a config or the name of a config file. */
+export async function startGateway(config: GatewayConfig | string, options: GatewayOptions = {}): Promise<Gateway> {
+  const checked = typeof config === "string" ? loadConfig(config) : checkConfig(config, process.cwd(), () => "config");
+  const log = createLog(checked.logLevel, options.log);
+  const { url, adminUrl, core, stop } = await startApp({ config: checked, clock: options.clock ?? systemClock, log });
+  return { url, adminUrl, databaseUrl: core.database.url, stop };
+}

@@ -1,0 +1,148 @@
+import { randomUUID } from "node:crypto";
+import type { Clock } from "../base/clock.js";
+import { describeError } from "../base/errors.js";
+import { type Log, Outage } from "../base/log.js";
+import { type Repeating, repeat, within } from "../base/timing.js";
+import type { Outbox } from "../queue/outbox.js";
+import type { EntryTable } from "../store/entries.js";
+import { covers, type Invalidation, type InvalidationRecord, type KeyParts } from "../store/entry.js";
+import type { Changes } from "../store/feed.js";
+import type { Follower } from "./follower.js";
+import { Journal } from "./journal.js";
+import type { MemoryTier } from "./memory.js";
+
+export interface InvalidationParts {
+  memory: MemoryTier;
+  table: EntryTable;
+  outbox: Outbox;
+  follower: Follower;
+  clock: Clock;
+  log: Log;
+}
+
+const MOST_PENDING = 10_000;
+const RETRY_MS = 200;
+const ACKNOWLEDGE_LIMIT_MS = 5000;
+const CALLER_WAIT_MS = 150;
+
+/** Applies invalidations to this process at once, and holds on to them until they are in the database. */
+export class Invalidations {
+  readonly journal = new Journal();
+  /** Applied here but not yet durable, by content. The table may still hold what they cover. */
+  private readonly pending = new Map<string, InvalidationRecord>();
+  private readonly writing = new Set<InvalidationRecord>();
+  private readonly outage: Outage;
+  private readonly retrying: Repeating;
+
+  constructor(private readonly parts: InvalidationParts) {
+    this.outage = new Outage(parts.log, "storing invalidations");
+    this.retrying = repeat(
+      () => RETRY_MS,
+      () => this.retry(),
+    );
+  }
+
+  /** Resolves with the number of stored entries removed, once that is durable. Rejects if it is not. */
+  async invalidate(invalidations: readonly Invalidation[]): Promise<number> {
+    const removed = await within(ACKNOWLEDGE_LIMIT_MS, this.write(this.accept(invalidations)));
+    if (removed === undefined) throw new Error("the database does not answer");
+    return removed;
+  }
+
+  /**
+   * For invalidations that nobody will repeat, such as those piggybacked on a reply. They go through the queue, and
+   * also straight to the table, so that neither a paused manager nor one dead backend holds them up.
+   */
+  async invalidateSoon(invalidations: readonly Invalidation[]): Promise<void> {
+    const records = this.accept(invalidations);
+    for (const record of records) this.parts.outbox.add("invalidations", contentOf(record).length + 100, () => record);
+    if (!this.parts.follower.reachable) return;
+    await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined);
+  }
+
+  get anyPending(): boolean {
+    return this.pending.size > 0;
+  }
+
+  isPending(key: KeyParts): boolean {
+    for (const record of this.pending.values()) if (covers(record, key)) return true;
+    return false;
+  }
+
+  /** Applies what the log says. */
+  follow({ invalidations }: Changes): void {
+    if (invalidations) {
+      for (const invalidation of invalidations) this.apply(invalidation);
+    } else {
+      this.parts.memory.clear();
+      this.journal.addUnknown();
+    }
+  }
+
+  async stop(): Promise<void> {
+    await within(
+      ACKNOWLEDGE_LIMIT_MS,
+      this.retrying.stop().then(() => this.retry()),
+    );
+    if (this.pending.size > 0) {
+      this.parts.log.warn({ count: this.pending.size }, "stopping with invalidations that the database has not taken");
+    }
+  }
+
+  private accept(invalidations: readonly Invalidation[]): InvalidationRecord[] {
+    const records = invalidations.map((invalidation) => this.hold(invalidation));
+    if (this.pending.size > MOST_PENDING) this.widenPending();
+    return records;
+  }
+
+  private hold(invalidation: Invalidation): InvalidationRecord {
+    const record = { ...invalidation, id: randomUUID(), at: this.parts.clock.now() };
+    this.apply(record);
+    this.pending.set(contentOf(record), record);
+    return record;
+  }
+
+  /** Keeps the buffer bounded without losing any: each service's pending keys become one invalidation of it all. */
+  private widenPending(): void {
+    const services = new Set<string>();
+    for (const [content, record] of this.pending) {
+      if (record.service === undefined || record.erase || this.writing.has(record)) continue;
+      services.add(record.service);
+      this.pending.delete(content);
+    }
+    for (const service of services) this.hold({ service });
+  }
+
+  private apply(invalidation: Invalidation): void {
+    this.parts.memory.remove(invalidation);
+    this.journal.add(invalidation);
+  }
+
+  private async write(records: readonly InvalidationRecord[]): Promise<number> {
+    for (const record of records) this.writing.add(record);
+    try {
+      const removed = await this.parts.table.invalidate(records);
+      for (const record of records) {
+        if (this.pending.get(contentOf(record)) === record) this.pending.delete(contentOf(record));
+      }
+      this.outage.recovered();
+      // Until the log has been read back, replies fetched here would look older than these invalidations.
+      await within(CALLER_WAIT_MS, this.parts.follower.catchUp());
+      return removed;
+    } catch (error) {
+      this.outage.failed(describeError(error));
+      throw error;
+    } finally {
+      for (const record of records) this.writing.delete(record);
+    }
+  }
+
+  private async retry(): Promise<void> {
+    const due = [...this.pending.values()].filter((record) => !this.writing.has(record));
+    if (due.length > 0 && this.parts.follower.reachable) await this.write(due).catch(() => undefined);
+  }
+}
+
+function contentOf({ service, operation, serviceKey, messageKey, labels, erase }: Invalidation): string {
+  return JSON.stringify([service, operation, serviceKey, messageKey, labels, erase]);
+}

@@ -1,0 +1,155 @@
+import type { Clock } from "../base/clock.js";
+import { within } from "../base/timing.js";
+import type { Entry, Key } from "../store/entry.js";
+import type { Entries } from "./entries.js";
+import type { Flight, Flights, Invoke, Landed, Live } from "./flights.js";
+import type { Follower } from "./follower.js";
+import { callerAcceptsStale, isFresh, mayServeWhileRevalidating, mayStandIn, type Terms } from "./freshness.js";
+import { GRACE_MS, type ProviderHealth } from "./health.js";
+import type { Usage } from "./usage.js";
+
+export interface Question extends Terms {
+  key: Key;
+}
+
+/** Why the cache could not answer. "unsure": this process may have missed invalidations. */
+export type MissReason = "absent" | "expired" | "demanded" | "unsure";
+
+export type Outcome<Result> =
+  | { kind: "fresh"; entry: Entry }
+  | { kind: "stale"; entry: Entry; cause: string; called: boolean }
+  | (Landed<Result> & { kind: "live"; missed: MissReason; merged: boolean })
+  | { kind: "not-cached" };
+
+export interface LookupParts {
+  entries: Entries;
+  flights: Flights;
+  follower: Follower;
+  health: ProviderHealth;
+  usage: Usage;
+  clock: Clock;
+}
+
+/** A slow database must not cost a caller more than this. */
+const TABLE_WAIT_MS = 200;
+/** No caller waits for these calls, so nothing else bounds them. */
+const MOST_BACKGROUND_CALLS = 256;
+
+/** The three heads: fresh cache, live call, stale copy. It knows nothing of HTTP or XML. */
+export class Lookup {
+  private backgroundCalls = 0;
+
+  constructor(private readonly parts: LookupParts) {}
+
+  /** The first head alone, from memory, with no waiting. */
+  freshInMemory(question: Question, now: number): Entry | undefined {
+    const entry = this.parts.entries.inMemory(question.key);
+    return entry && isFresh(entry, question, now) ? this.used(entry, now) : undefined;
+  }
+
+  async lookUp<Result>(question: Question, invoke: Invoke<Result>): Promise<Outcome<Result>> {
+    const { clock, health } = this.parts;
+    const best = await this.find(question);
+    const entry = best();
+    const now = clock.now();
+    if (entry && isFresh(entry, question, now)) return { kind: "fresh", entry: this.used(entry, now) };
+
+    if (entry && callerAcceptsStale(entry, question, now)) return this.stale(entry, "max-stale");
+    if (entry && mayServeWhileRevalidating(entry, question, now)) {
+      if (!question.demand.onlyIfCached) this.inBackground(question.key, invoke);
+      return this.stale(entry, "while-revalidate");
+    }
+    if (question.demand.onlyIfCached) return { kind: "not-cached" };
+
+    const missed = this.missReason(entry, question, now);
+    const standIn = (): Entry | undefined => {
+      const copy = best();
+      return copy && mayStandIn(copy, question, clock.now()) ? copy : undefined;
+    };
+    const impatient = health.keepsFailing(question.key) && standIn();
+    if (impatient && this.backgroundCalls >= MOST_BACKGROUND_CALLS) return this.stale(impatient, "provider-failing");
+
+    const joined = this.parts.flights.joinable<Result>(question.key);
+    const flight = joined ?? this.parts.flights.lead(question.key, invoke);
+    if (impatient && !(await within(flight.startedAt + GRACE_MS - performance.now(), flight.landed))) {
+      const copy = standIn();
+      if (copy && !joined) this.abandon(flight);
+      if (copy) return this.stale(copy, "provider-failing");
+    }
+
+    let landed = await flight.landed;
+    const merged = !!joined && isForAll(landed, question.key);
+    if (joined && !merged) landed = await this.parts.flights.alone(invoke, question.key).landed;
+
+    const copy = landed.live.kind === "provider-failed" && standIn();
+    if (!copy || landed.live.kind !== "provider-failed") return { kind: "live", ...landed, missed, merged };
+    if (!merged) landed.live.discard?.();
+    return this.stale(copy, landed.live.cause, true);
+  }
+
+  /** A live call that is never merged. Its reply is kept if it turns out to be storable. */
+  callAlone<Result>(invoke: Invoke<Result>): Promise<Landed<Result>> {
+    return this.parts.flights.alone(invoke).landed;
+  }
+
+  /** The live head alone. Undefined if a call for the key is in flight already. */
+  async refresh<Result>(key: Key, invoke: Invoke<Result>): Promise<Live<Result> | undefined> {
+    if (this.parts.flights.joinable(key)) return undefined;
+    const { live } = await this.parts.flights.lead(key, invoke).landed;
+    live.discard?.();
+    return live;
+  }
+
+  /** Looks in memory, then in the table. The function returned gives the best entry that still stands when asked. */
+  async find(question: Question): Promise<() => Entry | undefined> {
+    const { entries, follower, clock } = this.parts;
+    const { key } = question;
+    const deadline = performance.now() + TABLE_WAIT_MS;
+    if (!follower.trusted) await follower.regainTrust();
+    const { mark } = entries;
+    let found = entries.inMemory(key);
+    if (follower.trusted && !(found && isFresh(found, question, clock.now()))) {
+      const read = entries.fromTable(key).then((entry) => {
+        found = entry ?? found;
+      });
+      await within(deadline - performance.now(), read);
+    }
+    // `found` is held as well, because memory may be too small for it.
+    return () =>
+      entries.inMemory(key) ?? (follower.trusted && !entries.invalidatedSince(key, mark) ? found : undefined);
+  }
+
+  used(entry: Entry, now: number): Entry {
+    this.parts.usage.hit(entry.key.id, now);
+    return entry;
+  }
+
+  private stale(entry: Entry, cause: string, called = false): Outcome<never> {
+    return { kind: "stale", entry: this.used(entry, this.parts.clock.now()), cause, called };
+  }
+
+  private missReason(entry: Entry | undefined, { policy }: Question, now: number): MissReason {
+    if (!entry) return this.parts.follower.trusted ? "absent" : "unsure";
+    return isFresh(entry, { policy, demand: {} }, now) ? "demanded" : "expired";
+  }
+
+  private inBackground<Result>(key: Key, invoke: Invoke<Result>): void {
+    const { flights } = this.parts;
+    if (!flights.joinable(key) && this.backgroundCalls < MOST_BACKGROUND_CALLS) this.abandon(flights.lead(key, invoke));
+  }
+
+  /** Lets a call run on for the cache's sake after its caller was answered. */
+  private abandon(flight: Flight<unknown>): void {
+    this.backgroundCalls++;
+    flight.landed
+      .then(({ live }) => live.discard?.())
+      .catch(() => undefined)
+      .finally(() => this.backgroundCalls--);
+  }
+}
+
+/** Whether callers who waited for somebody else's call may take its result. */
+function isForAll({ live }: Landed<unknown>, key: Key): boolean {
+  if (live.kind === "storable") return live.key.id === key.id;
+  return live.kind === "provider-failed" || live.value !== undefined;
+}

@@ -1,0 +1,125 @@
+import { setTimeout as delay } from "node:timers/promises";
+import type { Clock } from "../base/clock.js";
+import { describeError } from "../base/errors.js";
+import { type Log, Outage } from "../base/log.js";
+import { type Repeating, repeat, within } from "../base/timing.js";
+import type { Config } from "../config/schema.js";
+import type { Batch, CacheQueue, Consumer } from "../queue/queue.js";
+import type { Sql } from "../store/database.js";
+import { EntryTable } from "../store/entries.js";
+import { UpkeepTable } from "../store/upkeep.js";
+import { ManagerSettings, type Settings } from "./settings.js";
+import { sweep } from "./sweep.js";
+import { BatchWriter } from "./writer.js";
+
+export interface ManagerParts {
+  sql: Sql;
+  queue: CacheQueue;
+  config(): Config;
+  /** Makes a stored request again through the normal live path. */
+  refresh(service: string, request: unknown): Promise<void>;
+  clock: Clock;
+  log: Log;
+}
+
+const TICK_MS = 200;
+const STOP_LIMIT_MS = 3000;
+
+/** The Cache Manager: takes jobs from the queue into the tables, and keeps the tables within their limits. */
+export class Manager {
+  private readonly table: UpkeepTable;
+  private readonly variables: ManagerSettings;
+  private readonly writer: BatchWriter;
+  private readonly outage: Outage;
+  private settings!: Settings;
+  private consumer: Consumer | undefined;
+  private consuming = false;
+  private loops: Repeating[] = [];
+  private readonly refreshing = new Map<string, number>();
+
+  constructor(private readonly parts: ManagerParts) {
+    this.table = new UpkeepTable(parts.sql);
+    this.variables = new ManagerSettings(this.table, parts.config);
+    this.writer = new BatchWriter(new EntryTable(parts.sql), parts.log);
+    this.outage = new Outage(parts.log, "the Cache Manager");
+  }
+
+  async start(): Promise<void> {
+    await this.readSettings();
+    this.loops = [
+      this.loop(() => this.readSettings()),
+      this.loop(async (signal) => {
+        if (await this.claim("sweep", this.settings.sweepInterval)) {
+          await sweep(this.table, this.settings, this.parts.clock.now(), signal);
+        }
+      }),
+      this.loop(() => this.refreshDue()),
+    ];
+  }
+
+  /** Waits a little for the queue to empty, so that a restart finds the last replies in the table. */
+  async stop(): Promise<void> {
+    const deadline = Date.now() + STOP_LIMIT_MS;
+    const emptied = async (): Promise<void> => {
+      while (this.consuming && Date.now() < deadline && (await this.parts.queue.depth()) > 0) await delay(20);
+    };
+    const stopped = Promise.all(this.loops.map((loop) => loop.stop()));
+    await within(STOP_LIMIT_MS, Promise.all([stopped, emptied()])).catch(() => undefined);
+    await this.consumer?.close();
+  }
+
+  private loop(work: (signal: AbortSignal) => Promise<void>): Repeating {
+    return repeat(
+      () => TICK_MS,
+      (signal) => work(signal).catch((error: unknown) => this.outage.failed(describeError(error))),
+    );
+  }
+
+  private async readSettings(): Promise<void> {
+    this.settings = await this.variables.read();
+    this.outage.recovered();
+    if (this.consuming === !this.settings.paused) return;
+    this.consuming = !this.settings.paused;
+    if (!this.consumer) this.consumer = this.parts.queue.consume((batch) => this.handle(batch));
+    else if (this.consuming) this.consumer.resume();
+    else await this.consumer.pause();
+  }
+
+  /** The pause is read again for each job, so that it holds from the moment the command returns. */
+  private async handle(batch: Batch): Promise<"done" | "later"> {
+    const { paused, batchSize } = await this.variables.read();
+    if (paused) return "later";
+    await this.writer.write(batch, batchSize);
+    return "done";
+  }
+
+  private async claim(chore: string, everyMs: number): Promise<boolean> {
+    return !this.settings.paused && (await this.table.claim(chore, everyMs));
+  }
+
+  /** One manager claims each round, so the rate holds however many there are. */
+  private async refreshDue(): Promise<void> {
+    const { refreshInterval } = this.settings;
+    for (const [service, { operations, refreshPerSecond }] of Object.entries(this.parts.config().services)) {
+      if (!Object.values(operations).some((operation) => operation.refresh)) continue;
+      const every = Math.max(refreshInterval, 1000 / refreshPerSecond);
+      const quota = Math.floor((refreshPerSecond * every) / 1000);
+      // Calls that hang use up the quota too, so a slow provider is not piled upon.
+      const room = Math.min(quota, 2 * quota - (this.refreshing.get(service) ?? 0));
+      if (room <= 0 || !(await this.claim(`refresh ${service}`, every))) continue;
+      for (const request of await this.table.claimRefreshes(service, new Date(this.parts.clock.now()), room)) {
+        void this.refreshOne(service, request);
+      }
+    }
+  }
+
+  private async refreshOne(service: string, request: unknown): Promise<void> {
+    const count = (change: number): unknown =>
+      this.refreshing.set(service, (this.refreshing.get(service) ?? 0) + change);
+    count(1);
+    await this.parts.refresh(service, request).catch((error: unknown) => {
+      this.parts.log.warn({ service, cause: describeError(error) }, "a refresh failed; the old copy stays");
+    });
+    count(-1);
+  }
+}

@@ -1,0 +1,74 @@
+import { json, only, type Sql } from "./database.js";
+import type { Entry, EntryRecord, InvalidationRecord, Key, UsageReport } from "./entry.js";
+
+type Row = Omit<Entry, "key" | "expiresAt" | "staleUntil"> & { expiresAt: number | null; staleUntil: number | null };
+
+/** The current table, and the writes that keep it and the history. */
+export class EntryTable {
+  constructor(private readonly sql: Sql) {}
+
+  async find(key: Key): Promise<Entry | undefined> {
+    const [row] = await this.sql<Row[]>`
+      select ${this.valueColumns()}
+      from soapcache_private.entries where id = ${Buffer.from(key.id, "hex")}`;
+    return row && toEntry(key, row);
+  }
+
+  /** The ids of the most used entries, best first, up to a total size. */
+  async hottest(maxBytes: number, maxEntries: number): Promise<string[]> {
+    const rows = await this.sql<{ id: string }[]>`
+      select encode(id, 'hex') as id from (
+        select id, sum(bytes) over (order by hits desc, last_used_at desc, id) as total
+        from (select * from soapcache_private.usage order by hits desc, last_used_at desc limit ${maxEntries}) top
+      ) running where total <= ${maxBytes} order by total`;
+    return rows.map((row) => row.id);
+  }
+
+  async findByIds(ids: readonly string[]): Promise<Entry[]> {
+    const rows = await this.sql<(Row & { key: Key })[]>`
+      select ${this.valueColumns()}, jsonb_strip_nulls(jsonb_build_object(
+        'id', encode(id, 'hex'), 'service', service, 'operation', operation, 'serviceKey', service_key,
+        'messageKey', message_key, 'variant', variant, 'reach', reach, 'reads', reads)) as key
+      from soapcache_private.entries
+      where id = any(array(select decode(jsonb_array_elements_text(${json(ids)}::text::jsonb), 'hex')))`;
+    return rows.map((row) => toEntry(row.key, row));
+  }
+
+  /** One transaction. An older reply never overwrites a newer one, and one that was invalidated is not stored. */
+  async store(records: readonly EntryRecord[]): Promise<void> {
+    await this.sql`select soapcache_private.store(${json(records)}::text::jsonb)`;
+  }
+
+  /** Durable once it resolves. Gives the number of entries removed. */
+  async invalidate(records: readonly InvalidationRecord[]): Promise<number> {
+    const rows = await this.sql<{ removed: number }[]>`
+      select soapcache_private.invalidate(${json(records)}::text::jsonb)::float8 as removed`;
+    return only(rows).removed;
+  }
+
+  async countUsage(report: UsageReport): Promise<void> {
+    await this.sql`select soapcache_private.count_usage(${json(report)}::text::jsonb)`;
+  }
+
+  async setAside(record: unknown, error: string): Promise<void> {
+    await this.sql`insert into soapcache_private.set_aside (error, record) values (${error}, ${json(record)})`;
+  }
+
+  private valueColumns() {
+    return this.sql`
+      body, meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
+      soapcache_private.to_ms(expires_at) as "expiresAt", soapcache_private.to_ms(stale_until) as "staleUntil"`;
+  }
+}
+
+function toEntry(key: Key, row: Row): Entry {
+  return {
+    key,
+    body: row.body,
+    meta: row.meta,
+    requestedAt: row.requestedAt,
+    storedAt: row.storedAt,
+    expiresAt: row.expiresAt ?? Number.POSITIVE_INFINITY,
+    staleUntil: row.staleUntil ?? Number.POSITIVE_INFINITY,
+  };
+}

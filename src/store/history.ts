@@ -1,0 +1,37 @@
+import type { Sql } from "./database.js";
+
+export interface Version {
+  /** The entry's id: one message key may have several, by operation and variant. */
+  id: string;
+  operation: string;
+  serviceKey: string;
+  variant: string;
+  validFrom: Date;
+  validTo: Date | null;
+  endReason: string | null;
+  /** Names the version among those of its entry. A Date would lose the microseconds. */
+  stamp: string;
+  bytes: number;
+}
+
+export class HistoryTable {
+  constructor(private readonly sql: Sql) {}
+
+  /** Oldest first. */
+  async versions(service: string, messageKey: string): Promise<Version[]> {
+    return await this.sql<Version[]>`
+      select encode(id, 'hex') as id, operation, service_key as "serviceKey", variant, valid_from as "validFrom",
+             valid_to as "validTo", end_reason as "endReason", length(body) as bytes,
+             (extract(epoch from valid_from) * 1000000)::bigint::text as stamp
+      from soapcache_private.history
+      where left(message_key, 200) = left(${messageKey}::text, 200) and message_key = ${messageKey} and service = ${service}
+      order by valid_from`;
+  }
+
+  async text({ id, stamp }: Pick<Version, "id" | "stamp">): Promise<string | undefined> {
+    const [row] = await this.sql<{ body: Buffer; text: string | null }[]>`
+      select body, body_text as text from soapcache_private.history
+      where id = decode(${id}, 'hex') and (extract(epoch from valid_from) * 1000000)::bigint::text = ${stamp}`;
+    return row && (row.text ?? row.body.toString("utf8"));
+  }
+}

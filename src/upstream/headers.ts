@@ -1,0 +1,91 @@
+/** Names and values in turn, as `rawHeaders` has them: order, repeats and letter case are kept. */
+export type RawHeaders = readonly string[];
+
+/** RFC 9110, section 7.6.1. */
+const HOP_BY_HOP = [
+  "connection",
+  "keep-alive",
+  "proxy-authenticate",
+  "proxy-authorization",
+  "proxy-connection",
+  "te",
+  "trailer",
+  "transfer-encoding",
+  "upgrade",
+];
+
+/** All values of a header. `name` is in lower case, here and below. */
+export function headerValues(headers: RawHeaders, name: string): string[] {
+  const values: string[] = [];
+  for (let at = 0; at < headers.length; at += 2) {
+    const found = headers[at] as string;
+    if (found.length === name.length && found.toLowerCase() === name) values.push(headers[at + 1] as string);
+  }
+  return values;
+}
+
+export function headerValue(headers: RawHeaders, name: string): string | undefined {
+  return headerValues(headers, name)[0];
+}
+
+/** The members of a comma-separated header, in lower case. */
+export function headerTokens(headers: RawHeaders, name: string): string[] {
+  return headerValues(headers, name)
+    .flatMap((value) => value.split(","))
+    .map((token) => token.trim().toLowerCase())
+    .filter((token) => token !== "");
+}
+
+export function filterHeaders(headers: RawHeaders, keep: (name: string) => boolean): string[] {
+  const kept: string[] = [];
+  for (let at = 0; at < headers.length; at += 2) {
+    if (keep((headers[at] as string).toLowerCase())) kept.push(headers[at] as string, headers[at + 1] as string);
+  }
+  return kept;
+}
+
+export function withoutHeaders(headers: RawHeaders, ...names: string[]): string[] {
+  return filterHeaders(headers, (name) => !names.includes(name));
+}
+
+export function endToEnd(headers: RawHeaders): string[] {
+  return withoutHeaders(headers, ...HOP_BY_HOP, ...headerTokens(headers, "connection"));
+}
+
+/** Sets a header, in the place and spelling of the one that it replaces. */
+export function withHeader(headers: RawHeaders, name: string, value: string): string[] {
+  const lowerCase = name.toLowerCase();
+  const at = headers.findIndex((found, index) => index % 2 === 0 && found.toLowerCase() === lowerCase);
+  if (at === -1) return [...headers, name, value];
+  return [...headers.slice(0, at + 1), value, ...withoutHeaders(headers.slice(at + 2), lowerCase)];
+}
+
+export interface MediaType {
+  type: string;
+  parameters: Map<string, string>;
+}
+
+/** Lenient, because SOAP clients leave URIs in `action` unquoted. */
+export function parseMediaType(value = ""): MediaType {
+  const parameters = new Map<string, string>();
+  for (const [, name = "", given = ""] of value.matchAll(/;\s*([^\s;=]+)\s*=\s*("(?:[^"\\]|\\.)*"|[^;]*)/g)) {
+    const key = name.toLowerCase();
+    // A repeated parameter must not pass for either of its values.
+    parameters.set(key, parameters.has(key) ? `${parameters.get(key)};${unquote(given)}` : unquote(given));
+  }
+  return { type: (value.split(";", 1)[0] as string).trim().toLowerCase(), parameters };
+}
+
+export function charsetOf(headers: RawHeaders): string | undefined {
+  return parseMediaType(headerValue(headers, "content-type")).parameters.get("charset");
+}
+
+export function unquote(value: string): string {
+  const trimmed = value.trim();
+  return trimmed.length >= 2 && trimmed.startsWith('"') && trimmed.endsWith('"') ? trimmed.slice(1, -1) : trimmed;
+}
+
+/** MTOM, SOAP with Attachments or DIME. */
+export function hasAttachments(contentType: string | undefined): boolean {
+  return contentType !== undefined && /^\s*(multipart\/|application\/dime)/i.test(contentType);
+}

@@ -1,0 +1,84 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { SaxesParser, type SaxesTagNS } from "saxes";
+
+export type Tag = SaxesTagNS;
+
+/** Offsets into the text: `start` is at the "<" and `end` just past the ">". */
+export interface Span {
+  start: number;
+  end: number;
+}
+
+export interface Visitor {
+  /** The root element has depth 1. */
+  open(tag: Tag, span: Span, depth: number): void;
+  /** For an empty-element tag, `span` is that of the tag itself. */
+  close?(span: Span, depth: number): void;
+  text?(data: string): void;
+  instruction?(target: string, data: string): void;
+  /** Ends the scan early once it returns true. */
+  satisfied?(): boolean;
+}
+
+export interface ScanOptions {
+  maxDepth: number;
+  /** WSDLs in the wild have one. Its entities are never expanded. */
+  allowDoctype?: boolean;
+}
+
+export class MalformedXml extends Error {}
+export class DoctypeFound extends MalformedXml {}
+export class XmlLimitExceeded extends Error {}
+
+export const MAX_ATTRIBUTES = 1000;
+const SLICE = 32 * 1024;
+const SATISFIED = Symbol("satisfied");
+
+/**
+ * Reads XML 1.0 strictly, a slice at a time, so that a large document does not hold the event loop.
+ * This is the only parser: xmldom's own carries on past errors and applies XML 1.1 line ends.
+ */
+export async function scan(text: string, visitor: Visitor, options: ScanOptions): Promise<void> {
+  const parser = new SaxesParser({ xmlns: true });
+  let depth = 0;
+  let attributes = 0;
+  // "<" cannot stand inside a tag, so the last one is where the tag began.
+  const lastTag = (): Span => ({ start: text.lastIndexOf("<", parser.position - 1), end: parser.position });
+  const onText = (data: string): void => visitor.text?.(data);
+
+  // V8 turns the parser into a slow dictionary object once it has too many handlers: add none lightly.
+  parser.on("doctype", () => {
+    if (!options.allowDoctype) throw new DoctypeFound("it has a DOCTYPE");
+  });
+  parser.on("attribute", () => {
+    if (++attributes > MAX_ATTRIBUTES) throw new XmlLimitExceeded(`an element has over ${MAX_ATTRIBUTES} attributes`);
+  });
+  parser.on("opentag", (tag) => {
+    attributes = 0;
+    if (++depth > options.maxDepth) {
+      throw new XmlLimitExceeded(`elements are nested deeper than limits.depth (${options.maxDepth})`);
+    }
+    if (depth === 1 && (parser.xmlDecl.version ?? "1.0") !== "1.0") throw new MalformedXml("it is not XML 1.0");
+    visitor.open(tag, lastTag(), depth);
+    if (visitor.satisfied?.()) throw SATISFIED;
+  });
+  parser.on("closetag", () => {
+    visitor.close?.(lastTag(), depth);
+    depth--;
+  });
+  parser.on("text", onText);
+  parser.on("cdata", onText);
+  parser.on("processinginstruction", ({ target, body }) => visitor.instruction?.(target, body));
+
+  try {
+    for (let at = 0; at < text.length; at += SLICE) {
+      if (at > 0) await nextTurn();
+      parser.write(text.slice(at, at + SLICE));
+    }
+    parser.close();
+  } catch (error) {
+    if (error === SATISFIED) return;
+    if (error instanceof MalformedXml || error instanceof XmlLimitExceeded) throw error;
+    throw new MalformedXml((error as Error).message);
+  }
+}
