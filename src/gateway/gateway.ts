@@ -5,7 +5,15 @@ import type { Calls } from "../calls/calls.js";
 import { type CallRequest, Refusal } from "../calls/request.js";
 import type { Service } from "../calls/service.js";
 import type { Services } from "../calls/services.js";
-import { callerUrl, localUrl, readBody, refusalAnswer, sendAnswer, sendRefusal } from "../http/exchange.js";
+import {
+  callerUrl,
+  limitSilence,
+  localUrl,
+  readBody,
+  refusalAnswer,
+  sendAnswer,
+  sendRefusal,
+} from "../http/exchange.js";
 import { authenticatesConnection } from "../keys/credentials.js";
 import { hasAttachments } from "../upstream/headers.js";
 import { PinnedConnection } from "../upstream/provider.js";
@@ -78,7 +86,10 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayPa
         readBody(request, response, limits, (body) =>
           call(request, response, service, { path, headers, body, pinned, gatewayUrl }),
         );
-      } else call(request, response, service, { path, headers, body: NO_BODY, stream: request, pinned, gatewayUrl });
+      } else {
+        limitSilence(request, response, limits);
+        call(request, response, service, { path, headers, body: NO_BODY, stream: request, pinned, gatewayUrl });
+      }
     } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
       const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
       sendRefusal(request, response, refusal, ["Allow", "GET, HEAD, POST"]);

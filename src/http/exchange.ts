@@ -24,15 +24,8 @@ export function readBody(
   let size = 0;
   const giveUp = (status: number, text: string): void => {
     clearTimeout(timer);
-    request.off("data", onData).off("end", onEnd).resume();
-    if (request.destroyed) return;
-    const answer = refusalAnswer(request, new Refusal("limit", { side: "client", status, text }), chunks[0]);
-    response.writeHead(answer.status, [...answer.headers, "Connection", "close"]).write(answer.body);
-    const linger = setTimeout(() => response.end(), status === 408 ? 0 : LINGER_MS);
-    request.once("close", () => {
-      clearTimeout(linger);
-      response.end();
-    });
+    request.off("data", onData).off("end", onEnd);
+    refuseUnfinished(request, response, { status, text, start: chunks[0] });
   };
   const tooLarge = (): void => giveUp(413, `the request is larger than limits.request (${formatSize(limits.request)})`);
   const onData = (chunk: Buffer): void => {
@@ -53,7 +46,40 @@ export function readBody(
   else request.on("data", onData).on("end", onEnd);
 }
 
+/** A streamed body may take any time in all, but its sender may not fall silent. */
+export function limitSilence(request: IncomingMessage, response: ServerResponse, limits: Limits): void {
+  const { socket } = request;
+  let { bytesRead } = socket;
+  const timer = setInterval(() => {
+    // While the provider is slow to read, the silence is not the sender's.
+    const silent = socket.bytesRead === bytesRead && request.readableLength === 0;
+    bytesRead = socket.bytesRead;
+    if (request.complete || request.destroyed || silent) clearInterval(timer);
+    if (request.complete || !silent) return;
+    const text = `the request stalled for longer than limits.slowSender (${formatDuration(limits.slowSender)})`;
+    if (response.headersSent) socket.destroy();
+    else refuseUnfinished(request, response, { status: 408, text });
+  }, limits.slowSender).unref();
+}
+
+function refuseUnfinished(
+  request: IncomingMessage,
+  response: ServerResponse,
+  why: { status: number; text: string; start?: Buffer },
+): void {
+  if (request.destroyed) return;
+  const answer = refusalAnswer(request, new Refusal("limit", { side: "client", ...why }), why.start);
+  response.writeHead(answer.status, [...answer.headers, "Connection", "close"]).write(answer.body);
+  const finish = (): void => {
+    clearTimeout(linger);
+    response.end(() => request.destroy());
+  };
+  const linger = setTimeout(finish, why.status === 408 ? 0 : LINGER_MS);
+  request.once("close", finish).resume();
+}
+
 export function sendAnswer(response: ServerResponse, { status, headers, body, rest }: Answer): void {
+  if (response.headersSent) return void rest?.destroy();
   response.writeHead(status, headers);
   if (!rest) response.end(body);
   // If either side fails, both are destroyed, so a cut-off reply never looks complete.

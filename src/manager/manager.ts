@@ -4,7 +4,8 @@ import { describeError } from "../base/errors.js";
 import { type Log, Outage } from "../base/log.js";
 import { type Repeating, repeat, within } from "../base/timing.js";
 import type { Config } from "../config/schema.js";
-import type { Batch, CacheQueue, Consumer } from "../queue/queue.js";
+import type { Consumer } from "../queue/consumer.js";
+import type { Batch, CacheQueue } from "../queue/queue.js";
 import type { Sql } from "../store/database.js";
 import { EntryTable } from "../store/entries.js";
 import { UpkeepTable } from "../store/upkeep.js";
@@ -33,7 +34,7 @@ export class Manager {
   private readonly outage: Outage;
   private settings!: Settings;
   private consumer: Consumer | undefined;
-  private consuming = false;
+  private stopping = false;
   private loops: Repeating[] = [];
   private readonly refreshing = new Map<string, number>();
 
@@ -61,10 +62,12 @@ export class Manager {
   async stop(): Promise<void> {
     const deadline = Date.now() + STOP_LIMIT_MS;
     const emptied = async (): Promise<void> => {
-      while (this.consuming && Date.now() < deadline && (await this.parts.queue.depth()) > 0) await delay(20);
+      while (!(await this.variables.read()).paused && Date.now() < deadline && (await this.parts.queue.depth()) > 0)
+        await delay(20);
     };
-    const stopped = Promise.all(this.loops.map((loop) => loop.stop()));
-    await within(STOP_LIMIT_MS, Promise.all([stopped, emptied()])).catch(() => undefined);
+    await within(STOP_LIMIT_MS, emptied()).catch(() => undefined);
+    this.stopping = true;
+    await within(STOP_LIMIT_MS, Promise.all(this.loops.map((loop) => loop.stop())));
     await this.consumer?.close();
   }
 
@@ -78,11 +81,11 @@ export class Manager {
   private async readSettings(): Promise<void> {
     this.settings = await this.variables.read();
     this.outage.recovered();
-    if (this.consuming === !this.settings.paused) return;
-    this.consuming = !this.settings.paused;
-    if (!this.consumer) this.consumer = this.parts.queue.consume((batch) => this.handle(batch));
-    else if (this.consuming) this.consumer.resume();
-    else await this.consumer.pause();
+    if (this.settings.paused) {
+      const { consumer } = this;
+      this.consumer = undefined;
+      await consumer?.close();
+    } else if (!this.stopping) this.consumer ??= this.parts.queue.consume((batch) => this.handle(batch));
   }
 
   /** The pause is read again for each job, so that it holds from the moment the command returns. */

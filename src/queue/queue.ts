@@ -1,9 +1,10 @@
-import { createPostgresBackend, DelayedError, Queue, Worker } from "bullmq";
+import { createPostgresBackend, DelayedError, type Job, Queue, Worker } from "bullmq";
 import { Redis } from "ioredis";
+import pg from "pg";
 import { describeError, redactUrl, UserError } from "../base/errors.js";
 import { type Log, Outage } from "../base/log.js";
-import { within } from "../base/timing.js";
 import type { EntryRecord, InvalidationRecord, UsageReport } from "../store/entry.js";
+import { Consumer, closePromptly } from "./consumer.js";
 
 /** One job. Jobs wait in the queue across upgrades, so fields are only ever added. */
 export interface Batch {
@@ -26,17 +27,10 @@ export interface QueueStatus {
   lagMs: number;
 }
 
-export interface Consumer {
-  pause(): Promise<void>;
-  resume(): void;
-  close(): Promise<void>;
-}
-
 const NAME = "cache";
 /** A job whose manager died is handed to another within about twice this. */
 const LOCK_MS = 4000;
 const LATER_MS = 250;
-const CLOSE_LIMIT_MS = 2000;
 
 /** BullMQ between gateways and Cache Managers, on PostgreSQL or on Redis. A job is delivered at least once. */
 export class CacheQueue {
@@ -50,7 +44,7 @@ export class CacheQueue {
   ) {
     this.outage = new Outage(log, "the queue");
     const { options, backend } = this.connection();
-    this.queue = new Queue<Batch>(NAME, options, backend);
+    this.queue = new Queue<Batch>(NAME, { ...options, streams: { events: { maxLen: 100 } } }, backend);
     this.queue.on("error", (error) => this.outage.failed(describeError(error)));
   }
 
@@ -93,22 +87,16 @@ export class CacheQueue {
   /** A job for which `handle` throws or says "later" is delivered again. */
   consume(handle: (batch: Batch) => Promise<"done" | "later">): Consumer {
     const { options, backend } = this.connection();
-    const worker = new Worker<Batch>(
-      NAME,
-      async (job, token) => {
-        if ((await handle(job.data)) === "done") return;
-        await job.moveToDelayed(Date.now() + LATER_MS, token);
-        throw new DelayedError();
-      },
-      { ...options, lockDuration: LOCK_MS, stalledInterval: LOCK_MS / 2, maxStalledCount: 1000, runRetryDelay: 500 },
-      backend,
-    );
-    worker.on("error", (error) => this.outage.failed(describeError(error)));
-    return {
-      pause: () => worker.pause(),
-      resume: () => void worker.resume(),
-      close: () => closePromptly(worker),
+    const process = async (job: Job<Batch>, token?: string): Promise<void> => {
+      if ((await handle(job.data)) === "done") return;
+      await job.moveToDelayed(Date.now() + LATER_MS, token);
+      throw new DelayedError();
     };
+    const timing = { lockDuration: LOCK_MS, stalledInterval: LOCK_MS / 2, maxStalledCount: 1000, runRetryDelay: 500 };
+    return new Consumer(
+      () => new Worker<Batch>(NAME, process, { ...options, ...timing }, backend),
+      (error) => this.outage.failed(describeError(error)),
+    );
   }
 
   async close(): Promise<void> {
@@ -129,6 +117,7 @@ export class CacheQueue {
       connectionString: withLibpqSsl(database),
       schema: "soapcache_queue",
       migrate: true,
+      Client: QuietClient,
       max: 2,
       connectionTimeoutMillis: 5000,
       query_timeout: 30_000,
@@ -137,18 +126,17 @@ export class CacheQueue {
   }
 }
 
+/** A connection that breaks while BullMQ has it checked out would end the process. Its query fails all the same. */
+class QuietClient extends pg.Client {
+  constructor(config?: pg.ClientConfig) {
+    super(config);
+    this.on("error", () => undefined);
+  }
+}
+
 /** BullMQ's driver reads sslmode=require as verify-full unless told to follow libpq, as the cache's own driver does. */
 function withLibpqSsl(url: string): string {
   return /[?&]sslmode=/.test(url) ? `${url}&uselibpqcompat=true` : url;
-}
-
-/** BullMQ waits without end for a backend that is gone. */
-async function closePromptly(part: { close(): Promise<void>; disconnect(): Promise<void> }): Promise<void> {
-  const closed = part.close().then(
-    () => true,
-    () => true,
-  );
-  if (!(await within(CLOSE_LIMIT_MS, closed))) part.disconnect().catch(() => undefined);
 }
 
 async function checkRedis(url: string): Promise<void> {

@@ -1,7 +1,7 @@
 import http from "node:http";
 import https from "node:https";
 import type { Readable } from "node:stream";
-import { createSecureContext, type SecureContext } from "node:tls";
+import { checkServerIdentity, createSecureContext, type PeerCertificate, type SecureContext } from "node:tls";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import { describeError, errorCode, UserError } from "../base/errors.js";
 import { readUserFile } from "../config/load.js";
@@ -117,9 +117,12 @@ export class Provider {
     const relay = url.protocol === "http:" ? this.proxy : undefined;
     if (relay?.username) sent.push("Proxy-Authorization", basicAuthorization(relay));
     const { protocol, hostname, port } = relay ?? url;
+    const host = hostname.replace(/^\[|\]$/g, "");
     const options = {
       method,
-      host: hostname.replace(/^\[|\]$/g, ""),
+      host,
+      // In a tunnel to an IP address, Node would check the certificate against "localhost".
+      checkServerIdentity: (_name: string, certificate: PeerCertificate) => checkServerIdentity(host, certificate),
       port: port || (protocol === "https:" ? 443 : 80),
       path: relay ? url.origin + path : path,
       headers: sent as unknown as http.OutgoingHttpHeaders,

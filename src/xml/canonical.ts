@@ -11,7 +11,7 @@ export interface CanonicalOptions {
 }
 
 /** The part of the DOM that xml-c14n reads. */
-type Plain = { nodeType: typeof TEXT; data: string } | PlainElement;
+type Plain = { nodeType: typeof TEXT; data: string; parentNode: Element } | PlainElement;
 interface PlainElement {
   nodeType: typeof ELEMENT;
   tagName: string;
@@ -74,7 +74,8 @@ class Normaliser {
       else if (child.nodeType !== TEXT) {
         childNodes.push(plainElement("_pi", [(child as ProcessingInstruction).target, data], []));
       } else if (keepText) {
-        childNodes.push({ nodeType: TEXT, data });
+        // xml-c14n trims text that has no parent.
+        childNodes.push({ nodeType: TEXT, data, parentNode: element });
         const bindings = this.bindingsIn(data, element);
         if (bindings.length > 0) childNodes.push(plainElement("_uses", bindings, []));
       }

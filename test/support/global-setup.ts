@@ -1,0 +1,29 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { createLog } from "../../src/base/log.js";
+import { CacheQueue } from "../../src/queue/queue.js";
+import { createPool, openDatabase } from "../../src/store/database.js";
+import { startEmbedded } from "../../src/store/embedded/server.js";
+
+/** One real PostgreSQL for the run, with a migrated template that each test copies. */
+export default async function setup({ provide }) {
+  const log = createLog("silent");
+  const dataDir = mkdtempSync(join(tmpdir(), "soapcache-test-"));
+  const server = await startEmbedded(dataDir, log);
+  const admin = createPool(server.url, "test");
+  await admin`alter system set fsync = off`;
+  await admin`select pg_reload_conf()`;
+  await admin`create database migrated`;
+  await admin.end();
+
+  const template = server.url.replace(/[^/]*$/, "migrated");
+  await (await openDatabase(template, "test")).end();
+  await (await CacheQueue.open({ database: template, cacheId: "" }, log)).close();
+  provide("serverUrl", server.url);
+
+  return async () => {
+    await server.stop();
+    rmSync(dataDir, { recursive: true });
+  };
+}

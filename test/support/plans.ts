@@ -1,0 +1,27 @@
+import { createLog } from "../../src/base/log.js";
+import { LearntRules } from "../../src/calls/learnt-rules.js";
+import { planCall } from "../../src/calls/plan.js";
+import { Service } from "../../src/calls/service.js";
+import { checkConfig } from "../../src/config/load.js";
+
+/** Plans requests for a service that caches every operation, with no database or provider. */
+export function planner(operation = {}, settings = {}) {
+  const services = {
+    s: { upstream: "http://127.0.0.1:1/", operations: { "*": { ttl: "1m", ...operation } }, ...settings },
+  };
+  const config = checkConfig({ secret: "0123456789abcdef", services }, ".", () => "test");
+  const log = createLog("silent");
+  const service = new Service("s", { config, rules: new LearntRules(undefined, log), log });
+  const request = (body, headers = {}, path = "") => ({
+    path,
+    body: Buffer.from(body),
+    headers: Object.entries({ "Content-Type": "text/xml", ...headers }).flat(),
+  });
+  const plan = (...args) => planCall(service, request(...args));
+  const key = async (...args) => {
+    const { cached, bypass } = await plan(...args);
+    if (!cached) throw new Error(`bypassed: ${bypass}`);
+    return cached.key;
+  };
+  return { service, request, plan, key, id: async (...args) => (await key(...args)).id };
+}
