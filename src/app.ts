@@ -4,12 +4,16 @@ import { Parts } from "./assembly/parts.js";
 import type { Clock } from "./base/clock.js";
 import { describeError, errorCode } from "./base/errors.js";
 import type { Log } from "./base/log.js";
+import { Bridge, DEFAULT_BRIDGE, hasBridge } from "./bridge/bridge.js";
+import { installScript } from "./bridge/install.js";
+import { SqlCalls } from "./bridge/sql-calls.js";
 import { preload } from "./calls/preload.js";
 import type { Config } from "./config/schema.js";
 import type { Address } from "./config/values.js";
 import { gatewayHandler } from "./gateway/gateway.js";
-import { Listener } from "./http/listener.js";
+import { dialable, hostPort, Listener } from "./http/listener.js";
 import { InvalidationService } from "./invalidation/web-service.js";
+import { runScript } from "./store/sql-text.js";
 
 export interface AppOptions {
   config: Config;
@@ -37,6 +41,12 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
       Listener.open({ address, setting: "admin.listen", headersTimeout }),
     );
     parts.onStop(() => admin.close(0));
+    const bridge = hasBridge(config)
+      ? await onConfiguredOrFreePort(config.bridge.listen, DEFAULT_BRIDGE, (address) =>
+          Bridge.open(address, config, log),
+        )
+      : undefined;
+    parts.onStop(() => bridge?.close(0));
 
     const core = await startCore(
       { config, clock, log, manages: config.manager.enabled, memoryBytes: config.cache.memory },
@@ -47,7 +57,14 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
     const invalidation = new InvalidationService(cache.invalidations);
     gateway.serve(gatewayHandler({ services, calls, log, invalidation: (...args) => invalidation.handle(...args) }));
     admin.serve(adminHandler());
-    parts.onStop(() => gateway.close(Math.max(...services.all().map((service) => service.config.timeout))));
+    const gatewayUrl = (): string => services.config.publicUrl ?? gateway.url;
+    bridge?.serve(new SqlCalls({ services, calls, gatewayUrl, log }));
+    if (bridge && core.database.owned)
+      await runScript(core.database.url, installScript(config, dialable(bridge.address)));
+    parts.onStop(() => {
+      const longestCall = Math.max(...services.all().map((service) => service.config.timeout));
+      return Promise.all([gateway.close(longestCall), bridge?.close(longestCall)]);
+    });
 
     const stopping = new AbortController();
     parts.onStop(() => stopping.abort());
@@ -55,11 +72,13 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
     cache.entries.warm(signal).catch((error: unknown) => {
       if (!signal.aborted) log.warn({ cause: describeError(error) }, "memory was not warmed");
     });
-    for (const service of services.all())
-      void preload(service, { calls, gatewayUrl: config.publicUrl ?? gateway.url, log, signal });
+    for (const service of services.all()) void preload(service, { calls, gatewayUrl: gatewayUrl(), log, signal });
 
     const urls = services.all().map(({ name }) => `${gateway.url}/${name}`);
-    log.info({ url: gateway.url, admin: admin.url, services: urls }, "soapcache is ready");
+    log.info(
+      { url: gateway.url, admin: admin.url, bridge: bridge && hostPort(bridge.address), services: urls },
+      "soapcache is ready",
+    );
     return { url: gateway.url, adminUrl: admin.url, core, stop: () => parts.stop() };
   });
 }

@@ -27,6 +27,8 @@ export interface Answer {
   /** The rest of a reply that is streamed. */
   rest?: Readable | undefined;
   verdict: Verdict;
+  /** The body is a fault that the gateway made. */
+  own?: boolean;
 }
 
 /** Compressed copies live as long as the entry's body does. */
@@ -83,7 +85,7 @@ export function fromFault(
     fault,
     caller.messageId && faultAddressing(caller.messageId),
   );
-  return fromProvider({ status, headers: ["Content-Type", contentType], body }, verdict);
+  return { ...fromProvider({ status, headers: ["Content-Type", contentType], body }, verdict), own: true };
 }
 
 export function refused(detail: string): Verdict {

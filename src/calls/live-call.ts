@@ -3,7 +3,7 @@ import { credentialHeaderNames } from "../keys/credentials.js";
 import type { Live } from "../lookup/flights.js";
 import type { Invalidations } from "../lookup/invalidations.js";
 import type { Envelope } from "../soap/envelope.js";
-import { faultSideOf } from "../soap/fault.js";
+import { faultOf } from "../soap/fault.js";
 import { echoesCredentials, expiryOf } from "../soap/security.js";
 import { hasAttachments, headerTokens, headerValue } from "../upstream/headers.js";
 import { ProviderFailure, type Reply } from "../upstream/provider.js";
@@ -84,7 +84,7 @@ export class LiveCall {
     const read = await readReply(original, this.plan.service.limits, !!this.plan.cached || original.status >= 500);
     await this.invalidate(read.blocks);
     const { reply, soap } = read;
-    const fault = typeof soap === "string" ? undefined : faultSideOf(soap.envelope);
+    const fault = typeof soap === "string" ? undefined : faultOf(soap.envelope)?.side;
     const rejected = reply.status >= 400 && reply.status < 500;
 
     if (fault === "server" && !rejected) return failed({ reply, reason: "provider-fault" }, this.share(original, read));

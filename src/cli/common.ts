@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import type { ZodType } from "zod";
 import { UserError } from "../base/errors.js";
 import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
@@ -46,6 +47,12 @@ export function requireService(config: Config, name: string): void {
   const names = Object.keys(config.services);
   if (!names.includes(name))
     throw new UserError(`there is no service "${name}" in the config; did you mean "${nearest(name, names)}"?`);
+}
+
+export function parseFlag<T>(flag: string, kind: ZodType<T>, given: string | undefined): T | undefined {
+  const parsed = given === undefined ? undefined : kind.safeParse(given);
+  if (parsed?.error) throw new UserError(`${flag} ${parsed.error.issues[0]?.message}`);
+  return parsed?.data;
 }
 
 export function commandLog(): Log {

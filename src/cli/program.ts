@@ -10,12 +10,12 @@ const collectNames = (value: string, earlier: string[] = []): string[] => [
   ...value.split(",").map((name) => name.trim()),
 ];
 
+function group(parent: Command, usage: string, summary: string, example: string): Command {
+  return parent.command(usage).description(summary).addHelpText("after", `\nExample:\n  soapcache ${example}`);
+}
+
 function command(parent: Command, usage: string, summary: string, example: string): Command {
-  return parent
-    .command(usage)
-    .description(summary)
-    .option("-c, --config <file>", "the config file", "soapcache.yaml")
-    .addHelpText("after", `\nExample:\n  soapcache ${example}`);
+  return group(parent, usage, summary, example).option("-c, --config <file>", "the config file", "soapcache.yaml");
 }
 
 function withJson(made: Command): Command {
@@ -35,6 +35,7 @@ export function buildProgram(): Command {
   addSetup(program);
   addCache(program);
   addManager(program);
+  addSql(program);
   return program;
 }
 
@@ -132,10 +133,7 @@ function addCache(program: Command): void {
 }
 
 function addManager(program: Command): void {
-  const manager = program
-    .command("manager")
-    .description("run or control the Cache Manager")
-    .addHelpText("after", "\nExample:\n  soapcache manager status");
+  const manager = group(program, "manager", "run or control the Cache Manager", "manager status");
   const load = (): Promise<typeof import("./manager.js")> => import("./manager.js");
   command(manager, "run", "run a Cache Manager alone", "manager run").action(async (options) =>
     (await load()).run(options),
@@ -155,4 +153,26 @@ function addManager(program: Command): void {
     'change a variable; the value "default" goes back to the config',
     "manager set batchSize 1000",
   ).action(async (name, value, options) => (await load()).set(name, value, options));
+}
+
+function addSql(program: Command): void {
+  const sql = group(program, "sql", "set up the SQL functions", "sql functions tracking");
+  const withTarget = (made: Command): Command =>
+    made
+      .option("--database <url>", "the database to install in (default: the cache's)")
+      .option("--print", "print the SQL for a DBA, and run nothing");
+  withTarget(
+    command(
+      sql,
+      "install",
+      "install soapcache.call, call_many and invoke",
+      "sql install --database postgres://app@db/shop",
+    ),
+  )
+    .option("--bridge <host:port>", "the bridge's address as that database reaches it (default: bridge.listen)")
+    .option("--grant <roles>", "roles that may call", collectNames)
+    .action(async (options) => (await import("./sql.js")).install(options));
+  withTarget(
+    command(sql, "functions <service>", "generate a typed function for each operation", "sql functions tracking"),
+  ).action(async (service, options) => (await import("./sql.js")).functions(service, options));
 }

@@ -7,7 +7,7 @@ import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { type Address, address } from "../config/values.js";
 import { DEFAULT_SERVICE } from "../gateway/routes.js";
-import { type CommonOptions, print, stopSignal } from "./common.js";
+import { type CommonOptions, parseFlag, print, stopSignal } from "./common.js";
 
 interface ServeOptions extends CommonOptions {
   /** --config was given. */
@@ -54,7 +54,5 @@ function configOf(options: ServeOptions): Config {
 }
 
 function listenOf({ listen }: ServeOptions): Address | undefined {
-  const parsed = listen === undefined ? undefined : address.safeParse(listen);
-  if (parsed?.error) throw new UserError(`--listen ${parsed.error.issues[0]?.message}`);
-  return parsed?.data;
+  return parseFlag("--listen", address, listen);
 }

@@ -101,6 +101,7 @@ function resolveFiles(config: Config, base: string): Config {
   };
   fix(config, "dataDir");
   fix(config.tls, "cert", "key");
+  fix(config.bridge.tls, "cert", "key");
   for (const service of Object.values(config.services)) {
     fix(service, "wsdl", "wsdlRoot");
     fix(service.tls, "ca", "cert", "key");

@@ -61,6 +61,15 @@ const service = section({
       section({ file: text, action: text.optional() }),
     ),
   ).prefault([]),
+  sql: section({
+    username: text.optional(),
+    password: z.string({ error: "must be text" }).optional(),
+    scheme: choice("basic", "wsse").default("basic"),
+    headers: mapping(
+      text.refine((value) => /^[\x20-\x7e]*$/.test(value), { error: "must be printable ASCII" }),
+      z.string().regex(/^[\w-]+$/, { error: "is not a header name" }),
+    ).prefault({}),
+  }).prefault({}),
   refreshPerSecond: integer(1, 1000).prefault(5),
   operations: mapping(operation).prefault({}),
 }).check(({ value, issues }) => {
@@ -105,6 +114,13 @@ export const configSchema = section({
   secret: text.refine((value) => value.length >= 16, { error: "must have at least 16 characters" }).optional(),
   logLevel: choice(...LOG_LEVELS).default("info"),
   admin: section({ listen: address.optional(), token: text.optional() }).prefault({}),
+  bridge: section({
+    enabled: flag.optional(),
+    listen: address.optional(),
+    password: text.optional(),
+    tls: tls.optional(),
+    maxMessage: size.prefault("128MB"),
+  }).prefault({}),
   cache: section({ memory: size.prefault("256MB"), ...CACHE_LIMITS }).prefault({}),
   manager: section({ enabled: flag.prefault(true), ...MANAGER_TUNING }).prefault({}),
   limits: section({

@@ -44,6 +44,10 @@ export function adminToken(config: Config): string {
   return config.admin.token ?? new Secrets(config).derive("admin");
 }
 
+export function bridgePassword(config: Config): string {
+  return config.bridge.password ?? new Secrets(config).derive("bridge");
+}
+
 export function invalidationToken(config: Config, service: string): string {
   return config.services[service]?.invalidationToken ?? new Secrets(config).derive("invalidation", service);
 }

@@ -9,6 +9,7 @@ import type { Config } from "../config/schema.js";
 import type { Address } from "../config/values.js";
 import { renderEnvelope } from "../soap/fault.js";
 import { CONTENT_TYPE } from "../soap/names.js";
+import { queryOrders } from "./orders.js";
 import { TrackingProvider } from "./tracking-provider.js";
 
 export interface DemoOptions {
@@ -45,8 +46,10 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
     parts.onStop(() => provider.stopCallbacks());
 
     await tour(app, provider, time, print);
+    if (app.core.database.owned) await queryOrders(app, print);
     print(`\nThe gateway is still running. Try it; the second call is a hit:\n\n  ${curlLine(app, "1042")}\n`);
     print(`  WSDL       ${app.url}/tracking?wsdl`);
+    print('  SQL        psql "$(npx soapcache db-url)"');
     print("\nPress Ctrl-C to stop.");
     await stopped;
   });

@@ -27,7 +27,8 @@ const ONE_TIME_SCHEMES = /^(digest|oauth|hawk|signature|aws4|dpop|scram|hoba|mut
 const CONNECTION_SCHEMES = /^(ntlm|negotiate|kerberos)(\s|$)/i;
 
 export function credentialHeaderNames(service: ServiceConfig): string[] {
-  return [...new Set([...CREDENTIAL_HEADERS, ...service.credentialHeaders])];
+  const fromSql = Object.keys(service.sql.headers).map((name) => name.toLowerCase());
+  return [...new Set([...CREDENTIAL_HEADERS, ...service.credentialHeaders, ...fromSql])];
 }
 
 /** NTLM and Negotiate authenticate the connection, so later requests on it carry nothing that shows the user. */

@@ -6,10 +6,15 @@ import { CONTENT_TYPE, ENVELOPE_NS, type SoapVersion, versionOfNamespace } from 
 /** Whose fault: `Server` in SOAP 1.1 and `Receiver` in 1.2 are "server". Every other code is "client". */
 export type FaultSide = "client" | "server";
 
-export function faultSideOf(envelope: Envelope): FaultSide | undefined {
+export function faultOf(envelope: Envelope): (Fault & { code: string }) | undefined {
   const fault = childElements(envelope.body).find(isFault);
   if (!fault) return undefined;
   const code = childNamed(fault, "faultcode") ?? childNamed(childNamed(fault, "Code"), "Value");
+  const text = childNamed(fault, "faultstring") ?? childNamed(childNamed(fault, "Reason"), "Text");
+  return { side: sideOf(code), code: textOf(code).trim(), text: textOf(text).trim() };
+}
+
+function sideOf(code: Element | undefined): FaultSide {
   // SOAP 1.1, section 4.4.1: "Server.Busy" refines "Server".
   const server = /^(?:([^:]+):)?(?:Server|Receiver)(?:\.|$)/.exec(textOf(code).trim());
   if (!code || !server) return "client";

@@ -1,3 +1,4 @@
+import { escapeXml } from "../xml/edit.js";
 import { childElements, childNamed, type Element, type Node, subtree, textOf } from "../xml/tree.js";
 import type { Envelope } from "./envelope.js";
 
@@ -63,4 +64,15 @@ export function parseDateTime(text: string): number | undefined {
   const match = /^(\d{4}-\d\d-\d\d)[T-](\d\d)[:.](\d\d)[:.](\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?$/.exec(text.trim());
   const time = match ? Date.parse(`${match[1]}T${match[2]}:${match[3]}:${match[4]}${match[5] ?? "Z"}`) : Number.NaN;
   return Number.isNaN(time) ? undefined : time;
+}
+
+/** A Security block with this login, unless the request has one of its own. */
+export function usernameTokenFor(request: Envelope, username: string, password: string): string | undefined {
+  if (request.blocks.some(isSecurityBlock)) return undefined;
+  const oasis = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss";
+  return (
+    `<Security xmlns="${oasis}-wssecurity-secext-1.0.xsd"><UsernameToken><Username>${escapeXml(username)}</Username>` +
+    `<Password Type="${oasis}-username-token-profile-1.0#PasswordText">${escapeXml(password)}</Password>` +
+    "</UsernameToken></Security>"
+  );
 }

@@ -1,5 +1,6 @@
 import { dirname } from "node:path";
 import { pathToFileURL } from "node:url";
+import { isDeepStrictEqual } from "node:util";
 import { digestOf } from "../base/digest.js";
 import { describeError, redactUrl, UserError } from "../base/errors.js";
 import type { Log } from "../base/log.js";
@@ -45,6 +46,7 @@ export class Catalog {
   private readonly provider: Provider;
   private readonly main: Source;
   private readonly single: Source | undefined;
+  private listed: { snapshot: Snapshot; operations: WsdlOperation[] } | undefined;
 
   constructor(parts: CatalogParts) {
     const { config } = parts;
@@ -81,8 +83,15 @@ export class Catalog {
     return this.main.get(authorization);
   }
 
+  /** For calls, which must not wait for a newer WSDL, nor each ask again for one that cannot be had. */
+  atHand(): Promise<Snapshot> {
+    return this.main.atHand();
+  }
+
   async operations(): Promise<WsdlOperation[]> {
-    return operationsOf(this.main.held ?? (await this.main.get()));
+    const snapshot = await this.atHand();
+    if (this.listed?.snapshot !== snapshot) this.listed = { snapshot, operations: operationsOf(snapshot) };
+    return this.listed.operations;
   }
 
   close(): void {
@@ -106,6 +115,7 @@ class Source {
   /** Also known for a WSDL that is not held, because it takes credentials. */
   endpoints: Map<string, Endpoint> | undefined;
   private freshUntil = 0;
+  private failure: { error: Error; until: number } | undefined;
   private fetching: Promise<Snapshot> | undefined;
   private readonly storedAs: string;
 
@@ -133,6 +143,18 @@ class Source {
     }
   }
 
+  async atHand(): Promise<Snapshot> {
+    if (!this.held && this.failure && performance.now() < this.failure.until) throw this.failure.error;
+    if (!this.held) {
+      return await this.get().catch((error: Error) => {
+        this.failure = { error: new UserError(error.message), until: performance.now() + RETRY_MS };
+        throw this.failure.error;
+      });
+    }
+    if (performance.now() >= this.freshUntil) this.get().catch(() => undefined);
+    return this.held;
+  }
+
   private async fetch(): Promise<Snapshot> {
     const { name, table, log } = this.parts;
     this.freshUntil = performance.now() + RETRY_MS;
@@ -140,9 +162,11 @@ class Source {
     if (snapshot.problems.join() !== (this.held?.problems.join() ?? "")) {
       log.warn({ service: name, imports: snapshot.problems.slice(0, 10) }, "some of the WSDL's imports are not served");
     }
-    if (!snapshot.complete && this.held?.complete) return this.held;
-    this.hold(snapshot);
     if (snapshot.complete) this.freshUntil = performance.now() + FRESH_MS;
+    // Keeping an unchanged one keeps what was built from it.
+    if (this.held && ((!snapshot.complete && this.held.complete) || isDeepStrictEqual(snapshot, this.held)))
+      return this.held;
+    this.hold(snapshot);
     if (table && this.root.protocol !== "file:") {
       await within(200, table.save(name, this.storedAs, snapshot)).catch((error: unknown) => {
         log.warn({ service: name, cause: describeError(error) }, "the WSDL could not be stored");

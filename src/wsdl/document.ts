@@ -12,6 +12,7 @@ export interface Reference extends Span {
 
 export interface BindingOperation {
   name: string;
+  binding: string;
   portType: string;
   version: SoapVersion;
   rpc: boolean;
@@ -94,6 +95,7 @@ class OutlineReader implements Visitor {
       const { version, style } = this.binding;
       outline.operations.push({
         name,
+        binding: attribute(binding, "name") ?? "",
         portType: localPart(attribute(binding, "type")),
         version,
         rpc: style === "rpc",

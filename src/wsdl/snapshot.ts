@@ -1,8 +1,7 @@
 import { sha256 } from "../base/digest.js";
 import { describeError, redactUrl } from "../base/errors.js";
-import type { SoapVersion } from "../soap/names.js";
 import { applyEdits, escapeXml } from "../xml/edit.js";
-import { type Outline, outlineOf, type Reference } from "./document.js";
+import { type BindingOperation, type Outline, outlineOf, type Reference } from "./document.js";
 import { type FetchScope, fetchText, mayFetch } from "./fetcher.js";
 
 /** A WSDL with all its imports. It is stored as JSON, so fields are only ever added. */
@@ -22,12 +21,9 @@ export interface WsdlDocument extends Omit<Outline, "references"> {
   references: (Reference & { target?: string })[];
 }
 
-export interface WsdlOperation {
-  name: string;
+export interface WsdlOperation extends BindingOperation {
   /** The local name of the Body's first child, by which the config names the operation. */
   element: string;
-  version: SoapVersion;
-  action: string;
 }
 
 export interface Endpoint {
@@ -138,9 +134,10 @@ export function operationsOf({ documents }: Snapshot): WsdlOperation[] {
   const inputs = new Map(documents.flatMap((document) => document.inputs));
   return documents
     .flatMap(({ operations }) => operations)
-    .map(({ name, portType, version, rpc, action }) => {
+    .map((operation) => {
+      const { name, portType, rpc } = operation;
       const element = rpc ? name : (elements.get(inputs.get(`${portType} ${name}`) ?? "") ?? name);
-      return { name, element, version, action };
+      return { ...operation, element };
     });
 }
 

@@ -1,12 +1,11 @@
-import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
 import http from "node:http";
 import net from "node:net";
 import zlib from "node:zlib";
 import iconv from "iconv-lite";
 import { describe, expect } from "vitest";
+import { certificate } from "../support/certificate.js";
 import { test } from "../support/fixtures.js";
 import { connect, deferred, listen, send } from "../support/http.js";
 import { envelope, operation, result, textIn, track } from "../support/messages.js";
@@ -240,14 +239,6 @@ describe("connections that authenticate", () => {
 });
 
 describe.skipIf(!has("openssl", "version"))("TLS and proxies", () => {
-  function certificate({ dir }, name) {
-    const [cert, key] = [`${dir}/${name}.crt`, `${dir}/${name}.key`];
-    const fixed =
-      "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -addext subjectAltName=IP:127.0.0.1".split(" ");
-    execFileSync("openssl", [...fixed, "-subj", `/CN=${name}`, "-out", cert, "-keyout", key], { stdio: "ignore" });
-    return { files: { cert, key }, pem: { cert: readFileSync(cert), key: readFileSync(key) } };
-  }
-
   async function startProxy(world) {
     const seen = [];
     const proxy = http.createServer((request, response) => {

@@ -34,18 +34,18 @@ class World {
     Object.assign(this, { provider, dir });
   }
 
-  async createDatabase(template = "migrated") {
+  async createDatabase(template = "migrated", serverUrl = inject("serverUrl")) {
     const name = `test_${randomBytes(6).toString("hex")}`;
-    const admin = this.connect(inject("serverUrl"));
+    const admin = this.connect(serverUrl);
     await admin`create database ${admin(name)} template ${admin(template)}`;
     await admin.close();
     this.cleanups.push(() => admin`drop database ${admin(name)} with (force)`);
-    const url = inject("serverUrl").replace(/[^/]*$/, name);
+    const url = serverUrl.replace(/[^/]*$/, name);
     return { url, sql: this.connect(url) };
   }
 
-  connect(url) {
-    const sql = createPool(url, "test", { fetch_types: true });
+  connect(url, options) {
+    const sql = createPool(url, "test", { fetch_types: true, ...options });
     this.cleanups.push(() => sql.end({ timeout: 0 }));
     return sql;
   }

@@ -12,6 +12,8 @@ import { Cluster, isRunning, readIfPresent, SUPERUSER, startOf } from "./cluster
 
 export interface EmbeddedServer {
   url: string;
+  /** No other process was looking after it. */
+  isOwner: boolean;
   stop(): Promise<void>;
 }
 
@@ -75,7 +77,7 @@ export async function startEmbedded(dataDir: string, log: Log): Promise<Embedded
         }
       },
     );
-    return { url, stop: () => watch.stop().then(release) };
+    return { url, isOwner, stop: () => watch.stop().then(release) };
   } catch (error) {
     await release();
     throw new UserError(`cannot start the embedded PostgreSQL in ${dataDir}: ${describeError(error)}`);
