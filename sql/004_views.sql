@@ -6,7 +6,6 @@ create function soapcache.reply_xml(body bytea, body_text text) returns xml lang
   select case when xml_is_well_formed_document(bare) then xmlparse(document bare) end
   from (select coalesce(body_text, convert_from(body, 'UTF8')) as whole) decoded,
        regexp_replace(whole, '^[^<]*(<\?xml\s[^>]*>)?', '') as bare
-  where left(bare, 1) <> '{'
 $$;
 
 create view soapcache.current_cache as

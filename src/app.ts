@@ -2,7 +2,7 @@ import { adminHandler } from "./admin/admin.js";
 import { type Core, startCore } from "./assembly/core.js";
 import { Parts } from "./assembly/parts.js";
 import type { Clock } from "./base/clock.js";
-import { describeError, errorCode } from "./base/errors.js";
+import { describeError, errorCode, UserError } from "./base/errors.js";
 import type { Log } from "./base/log.js";
 import { Bridge, DEFAULT_BRIDGE, hasBridge } from "./bridge/bridge.js";
 import { installScript } from "./bridge/install.js";
@@ -13,6 +13,7 @@ import type { Address } from "./config/values.js";
 import { gatewayHandler } from "./gateway/gateway.js";
 import { dialable, hostPort, Listener } from "./http/listener.js";
 import { InvalidationService } from "./invalidation/web-service.js";
+import { inspectSources } from "./sources/inspect.js";
 import { runScript } from "./store/sql-text.js";
 
 export interface AppOptions {
@@ -34,6 +35,8 @@ const DEFAULT_ADMIN: Address = { host: "127.0.0.1", port: 8081 };
 export function startApp({ config, clock, log }: AppOptions): Promise<App> {
   const parts = new Parts(log);
   return parts.guard(async () => {
+    const [problem] = (await inspectSources(config)).errors;
+    if (problem) throw new UserError(problem);
     const headersTimeout = config.limits.slowSender;
     const gateway = await Listener.open({ address: config.listen, setting: "listen", tls: config.tls, headersTimeout });
     parts.onStop(() => gateway.close(0));

@@ -1,7 +1,7 @@
 import { startApp } from "./app.js";
 import { systemClock } from "./base/clock.js";
 import { createLog } from "./base/log.js";
-import { checkConfig, loadConfig } from "./config/load.js";
+import { configFrom } from "./config/load.js";
 import type { ConfigInput } from "./config/schema.js";
 
 export type GatewayConfig = ConfigInput;
@@ -24,7 +24,7 @@ export interface Gateway {
 
 /** Starts a gateway in this process, from a config or the name of a config file. */
 export async function startGateway(config: GatewayConfig | string, options: GatewayOptions = {}): Promise<Gateway> {
-  const checked = typeof config === "string" ? loadConfig(config) : checkConfig(config, process.cwd(), () => "config");
+  const checked = configFrom(config);
   const log = createLog(checked.logLevel, options.log);
   const { url, adminUrl, core, stop } = await startApp({ config: checked, clock: options.clock ?? systemClock, log });
   return { url, adminUrl, databaseUrl: core.database.url, stop };

@@ -7,7 +7,11 @@ import type { Config } from "../config/schema.js";
 import { Cache } from "../lookup/cache.js";
 import { Manager } from "../manager/manager.js";
 import type { CacheQueue } from "../queue/queue.js";
+import { Ledger } from "../sources/ledger.js";
+import { Sources } from "../sources/sources.js";
+import { Locks } from "../store/locks.js";
 import { RuleTable } from "../store/rules.js";
+import { VersionTable } from "../store/versions.js";
 import { WsdlTable } from "../store/wsdls.js";
 import { type Database, startDatabase, startQueue } from "./backend.js";
 import type { Parts } from "./parts.js";
@@ -27,6 +31,8 @@ export interface Core {
   database: Database;
   queue: CacheQueue;
   cache: Cache;
+  locks: Locks;
+  sources: Sources;
   services: Services;
   calls: Calls;
   /** Copies the operator's expressions to the database, and drops entries keyed by former ones. */
@@ -45,8 +51,8 @@ export async function startCore(
   const { sql } = database;
   const ruleTable = new RuleTable(sql);
   const rules = new LearntRules(ruleTable, log);
-  const services = new Services({ config, rules, wsdls: new WsdlTable(sql), log });
-  parts.onStop(() => services.close());
+  const locks = new Locks(database.url);
+  parts.onStop(() => locks.close());
 
   // The manager stops after the cache, so that it can store what the cache still holds.
   let manager: Manager | undefined;
@@ -61,6 +67,14 @@ export async function startCore(
   });
   await cache.start();
   await synced;
+
+  const { follower, invalidations } = cache;
+  const ledger = new Ledger({ table: new VersionTable(sql), follower, invalidations, clock });
+  const sources = new Sources({ ledger, locks, clock, log });
+  parts.onStop(() => sources.stop());
+  await sources.configure(config.sources);
+  const services = new Services({ config, rules, sources, wsdls: new WsdlTable(sql), log });
+  parts.onStop(() => services.close());
   const calls = new Calls({ cache, memoBytes, clock, log });
 
   if (manages) {
@@ -76,5 +90,5 @@ export async function startCore(
     const outdated = await services.publish(ruleTable);
     if (outdated.length > 0) await cache.invalidations.invalidate(outdated);
   };
-  return { database, queue, cache, services, calls, publishRules };
+  return { database, queue, cache, locks, sources, services, calls, publishRules };
 }

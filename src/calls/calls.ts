@@ -18,6 +18,7 @@ import { repeatOf } from "./repeat.js";
 import { type CallRequest, Refusal } from "./request.js";
 import type { Service } from "./service.js";
 import type { StoredReply } from "./stored-reply.js";
+import { asWrite } from "./writes.js";
 
 export interface CallParts {
   cache: Cache;
@@ -32,7 +33,14 @@ interface Bill {
   settled?: boolean;
 }
 
-const FORWARDED: Record<MissReason, string> = { absent: "miss", expired: "stale", demanded: "request", unsure: "miss" };
+const FORWARDED: Record<MissReason, string> = {
+  absent: "miss",
+  expired: "stale",
+  demanded: "request",
+  unsure: "miss",
+  unwatched: "stale",
+};
+const DOUBTS: Partial<Record<MissReason, string>> = { unsure: "cache-unsure", unwatched: "source-unchecked" };
 
 /** A SOAP call from start to end: plan it, look it up, and say what happened. */
 export class Calls {
@@ -132,7 +140,7 @@ export class Calls {
   private live(plan: Plan, request: CallRequest, bill: Bill): Promise<Live<Exchange>> {
     const { cache, clock, log } = this.parts;
     const { name } = plan.service;
-    return new LiveCall(plan, request, {
+    const call = new LiveCall(plan, request, {
       invalidations: cache.invalidations,
       clock,
       onProviderCall: (ms, failure) => {
@@ -145,7 +153,8 @@ export class Calls {
         if (failure && failure !== "provider-fault") outage.failed(failure);
         else outage.recovered();
       },
-    }).run();
+    });
+    return plan.writes ? asWrite(plan, cache.invalidations, () => call.run()) : call.run();
   }
 }
 
@@ -153,8 +162,7 @@ function fromLive(
   { live, entry, missed, merged }: Outcome<Exchange> & { kind: "live" },
   plan: Plan,
 ): Answer | Promise<Answer> {
-  const unsure = missed === "unsure" ? "cache-unsure" : "";
-  const detail = entry ? unsure : live.kind === "storable" ? "invalidated" : (live.result.reason ?? "");
+  const detail = entry ? (DOUBTS[missed] ?? "") : live.kind === "storable" ? "invalidated" : (live.result.reason ?? "");
   const parameters = `fwd=${FORWARDED[missed]}${merged ? "; collapsed" : entry ? "; stored" : ""}`;
   const verdict: Verdict = { outcome: merged ? "merged" : "live", detail, parameters };
   if (!merged) return relay(live, plan, verdict);

@@ -111,7 +111,7 @@ export class LiveCall {
   ): Promise<Live<Exchange>> {
     const { service, operation } = this.plan;
     const { reply } = read;
-    if (!operation) return unstorable(reply, this.plan.bypass);
+    if (!operation || this.plan.writes) return unstorable(reply, this.plan.bypass);
     const said = providerRuleIn(service, operation, read.blocks);
     const statement = said === "broken" ? undefined : said;
     const ttl = service.ruleFor(operation).settings.ttl ?? statement?.ttl ?? 0;

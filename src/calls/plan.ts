@@ -6,7 +6,7 @@ import type { Question } from "../lookup/lookup.js";
 import { type MessageId, messageIdOf } from "../soap/addressing.js";
 import { type Envelope, Unreadable } from "../soap/envelope.js";
 import { guessVersion } from "../soap/fault.js";
-import { ADDRESSING_NS, type SoapVersion } from "../soap/names.js";
+import { ADDRESSING_NS, ENCRYPTION_NS, type SoapVersion } from "../soap/names.js";
 import { makeKey } from "../store/entry.js";
 import { type Coding, preferredCoding } from "../upstream/compression.js";
 import { headerTokens, headerValue, type RawHeaders } from "../upstream/headers.js";
@@ -25,6 +25,8 @@ export interface Plan {
   messageId?: MessageId | undefined;
   demand: Demand;
   coding?: Coding | undefined;
+  /** What the call changes. It is not certain if the request cannot be read: it may then be any of the service's writes. */
+  writes?: { labels: string[]; certain: boolean } | undefined;
   /** Exactly one of these two is set. */
   bypass?: Reason;
   cached?: Cached;
@@ -46,7 +48,7 @@ export async function planCall(service: Service, request: CallRequest): Promise<
   const base = { service, demand: demandOf(headers, service), coding: preferredCoding(headers) };
   const unread = (bypass: Reason): Plan => {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { ...base, rulesVersion: service.rules.version, version, bypass };
+    return { ...base, rulesVersion: service.rules.version, version, bypass, writes: writesOf(service) };
   };
   if (request.stream) return unread("attachments");
 
@@ -61,8 +63,14 @@ export async function planCall(service: Service, request: CallRequest): Promise<
   const messageId = found && { value: detach(found.value), namespace: detach(found.namespace) };
   const operation = detach(operationOf(envelope));
   const plan: Plan = { ...base, rulesVersion: service.rules.version, version: envelope.version, operation, messageId };
+  plan.writes = writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : operation);
   const decision = await decide(plan, request, envelope);
   return typeof decision === "string" ? { ...plan, bypass: decision } : { ...plan, cached: decision };
+}
+
+function writesOf(service: Service, operation?: Operation): Plan["writes"] {
+  const labels = operation ? service.ruleFor(operation).writes : service.allWrites;
+  return labels?.length ? { labels, certain: !!operation } : undefined;
 }
 
 async function decide(
@@ -76,7 +84,7 @@ async function decide(
   const { headers, path } = request;
   const credentials = credentialsOf(headers, envelope, service.config);
 
-  if (rule.ttl === 0) return "no-ttl";
+  if (rule.ttl === 0) return rule.writes ? "write" : "no-ttl";
   if (request.pinned) return "connection-auth";
   if (envelope.encrypted) return "encrypted";
   if (credentials.present && settings.credentials === "bypass") return "credentials";
@@ -110,6 +118,7 @@ async function decide(
     messageKey: detach(text),
     variant: parts.variant,
     reach: kind === "value" && sameNames ? "named" : "unnamed",
+    reads: rule.reads,
   });
   const harmless = envelope.blocks.every(
     (block) =>
@@ -119,6 +128,7 @@ async function decide(
     key,
     policy: settings,
     demand,
+    watch: rule.watch,
     rule,
     keyKind: kind,
     vary: keyRule.vary,

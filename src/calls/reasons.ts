@@ -1,6 +1,7 @@
 /** Why a call was not answered from the cache or its reply not kept, and the setting that changes that. */
 export const REASONS = {
   "no-ttl": ["The operation has no ttl.", "operations.<name>.ttl"],
+  write: ["The operation changes data.", "operations.<name>.writes"],
   credentials: ["The request carries credentials.", "operations.<name>.credentials, or ignoreCookies"],
   "credentials-not-comparable": [
     "The request has a signature, a password digest or a user name alone.",
@@ -28,6 +29,7 @@ export const REASONS = {
   "not-subscribed": ["The call went out before the provider's key was known. The next one subscribes.", "subscribe"],
   invalidated: ["An invalidation came while the call was in flight."],
   "cache-unsure": ["The gateway has lost the database and may have missed invalidations."],
+  "source-unchecked": ["A source behind the reply could not be checked; see the log.", "sources"],
   "provider-timeout": ["The provider did not answer in time.", "timeout"],
   "provider-unreachable": ["The provider could not be reached.", "upstream"],
   "provider-reset": ["The provider dropped the connection."],

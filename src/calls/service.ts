@@ -11,8 +11,12 @@ import {
   type ServiceConfig,
 } from "../config/schema.js";
 import { invalidationToken, Secrets } from "../config/secrets.js";
+import { dataPathOf } from "../config/sources.js";
 import { credentialHeaderNames } from "../keys/credentials.js";
 import type { KeyRule, Operation } from "../keys/request-key.js";
+import type { Watch } from "../lookup/freshness.js";
+import { changeLabels, readerLabels } from "../sources/labels.js";
+import type { Sources } from "../sources/sources.js";
 import type { ConfiguredRow } from "../store/rules.js";
 import type { WsdlTable } from "../store/wsdls.js";
 import { Provider } from "../upstream/provider.js";
@@ -24,11 +28,19 @@ export interface ServiceParts {
   config: Config;
   rules: LearntRules;
   wsdls?: WsdlTable | undefined;
+  sources?: Sources | undefined;
   log: Log;
 }
 
+/** What an operation has to do with the data behind the provider. Reads and writes are labels. */
+interface DataRule {
+  reads?: string[] | undefined;
+  writes?: string[] | undefined;
+  watch?: Watch | undefined;
+}
+
 /** The operator's settings for an operation, filled up from the provider's. */
-export interface Rule {
+export interface Rule extends DataRule {
   settings: OperationConfig;
   provider: ProviderRule | undefined;
   /** The longest lifetime that a reply can get. 0 if the operation is not cached. */
@@ -52,6 +64,7 @@ export class Service {
   readonly tooCostly = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
   private readonly secrets: Secrets;
   private readonly patterns: string[];
+  private readonly dataRules = new Map<OperationConfig, DataRule>();
   private readonly expressions = new LRUCache<string, Expression>({ max: 500 });
   private readonly warned = new Set<string>();
   private headers = { version: -1, names: new Set<string>() };
@@ -69,6 +82,21 @@ export class Service {
     this.wsdl = new Catalog({ name, config: this.config, table: parts.wsdls, log: parts.log });
     this.secrets = new Secrets(parts.config);
     this.patterns = Object.keys(this.config.operations);
+    for (const settings of Object.values(this.config.operations)) {
+      const [reads = [], writes = []] = [settings.reads, settings.writes].map((names) =>
+        names.map((one) => dataPathOf(one, parts.config.sources)),
+      );
+      this.dataRules.set(settings, {
+        reads: reads.length > 0 ? readerLabels(reads) : undefined,
+        writes: writes.length > 0 ? changeLabels(writes) : undefined,
+        watch: parts.sources?.watch(reads),
+      });
+    }
+  }
+
+  /** The labels of all that any operation writes. */
+  get allWrites(): string[] {
+    return [...new Set([...this.dataRules.values()].flatMap(({ writes }) => writes ?? []))];
   }
 
   get invalidationToken(): string {
@@ -89,11 +117,12 @@ export class Service {
     const pattern = bestPattern(operation.name, this.patterns);
     const settings = (pattern !== undefined && this.config.operations[pattern]) || DEFAULT_OPERATION;
     const provider = this.config.providerRules ? this.rules.get(this.name, operation.expandedName).provider : undefined;
-    return { settings, provider, ttl: settings.ttl ?? provider?.ttl ?? 0 };
+    const data = this.dataRules.get(settings);
+    return { settings, provider, ...data, ttl: data?.writes ? 0 : (settings.ttl ?? provider?.ttl ?? 0) };
   }
 
   /** Throws XPathError if the provider's expression cannot be used. */
-  keyRuleFor(operation: Operation, { settings, provider }: Rule): KeyRule {
+  keyRuleFor(operation: Operation, { settings, provider, reads }: Rule): KeyRule {
     const { config } = this;
     const own = (source: string): Expression => this.compile(source, namespacesOf(config));
     const theirs = (source: string | undefined): Expression[] =>
@@ -108,6 +137,7 @@ export class Service {
       [serviceKey, ...messageKey].map((expression) => [expression?.source, expression?.namespaces]),
       usesProvider ? provider?.generation : null,
       [config.ignoreSoapHeaders, config.ignoreCookies, config.credentialHeaders, config.credentialSoapHeaders],
+      reads,
     ]);
     const { vary } = this.rules.get(this.name, operation.expandedName);
     return { serviceKey, messageKey, vary, credentials: settings.credentials, fingerprint };

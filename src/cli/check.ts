@@ -3,15 +3,11 @@ import type { Service } from "../calls/service.js";
 import { loadConfig, readUserFile } from "../config/load.js";
 import { fitsPattern } from "../config/patterns.js";
 import { nearest } from "../config/values.js";
+import { type Findings, inspectSources } from "../sources/inspect.js";
 import { tlsOptionsOf } from "../upstream/provider.js";
 import { operationsOf } from "../wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { offlineService } from "./offline.js";
-
-interface Findings {
-  errors: string[];
-  warnings: string[];
-}
 
 export async function check(options: CommonOptions): Promise<void> {
   const findings: Findings = { errors: [], warnings: [] };
@@ -19,6 +15,9 @@ export async function check(options: CommonOptions): Promise<void> {
     const config = loadConfig(options.config);
     if (config.tls) tlsOptionsOf(config.tls);
     for (const name of Object.keys(config.services)) await checkService(offlineService(config, name), findings);
+    const { errors, warnings } = await inspectSources(config);
+    findings.errors.push(...errors);
+    findings.warnings.push(...warnings);
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     findings.errors.push(error.message);

@@ -6,6 +6,7 @@ import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { nearest } from "../config/values.js";
+import { AGENT_SERVICE } from "../store/entry.js";
 
 export interface CommonOptions {
   config: string;
@@ -39,7 +40,9 @@ export function table(rows: readonly (readonly string[])[]): string {
 
 /** For commands that only need the database. A gateway started with `serve --upstream` or `demo` has no config file. */
 export function loadOrDefault({ config }: CommonOptions): Config {
-  if (config !== "soapcache.yaml" || existsSync(config) || !existsSync(".soapcache")) return loadConfig(config);
+  if (config !== "soapcache.yaml" || existsSync(config) || !existsSync(".soapcache")) {
+    return loadConfig(config, process.env, { needsServices: false });
+  }
   return checkConfig({ services: { default: { upstream: "http://localhost" } } }, resolve(), () => config);
 }
 
@@ -47,6 +50,11 @@ export function requireService(config: Config, name: string): void {
   const names = Object.keys(config.services);
   if (!names.includes(name))
     throw new UserError(`there is no service "${name}" in the config; did you mean "${nearest(name, names)}"?`);
+}
+
+/** For commands on stored entries, which may be the cache agent's. */
+export function requireStoredService(config: Config, name: string): void {
+  if (name !== AGENT_SERVICE) requireService(config, name);
 }
 
 export function parseFlag<T>(flag: string, kind: ZodType<T>, given: string | undefined): T | undefined {

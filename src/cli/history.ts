@@ -1,7 +1,7 @@
 import { UserError } from "../base/errors.js";
 import { diffReplies } from "../calls/diff.js";
 import { HistoryTable, type Version } from "../store/history.js";
-import { type CommonOptions, loadOrDefault, report, requireService, table } from "./common.js";
+import { type CommonOptions, loadOrDefault, report, requireStoredService, table } from "./common.js";
 import { withDatabase } from "./database.js";
 
 interface HistoryOptions extends CommonOptions {
@@ -12,7 +12,7 @@ interface HistoryOptions extends CommonOptions {
 
 export async function history(service: string, options: HistoryOptions): Promise<void> {
   const config = loadOrDefault(options);
-  requireService(config, service);
+  requireStoredService(config, service);
   await withDatabase(config, async ({ sql }) => {
     const stored = new HistoryTable(sql);
     const all = await stored.versions(service, options.key);

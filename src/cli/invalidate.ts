@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { setTimeout as delay } from "node:timers/promises";
 import { TRUST_MS } from "../lookup/follower.js";
 import { EntryTable } from "../store/entries.js";
-import { type CommonOptions, loadOrDefault, report, requireService } from "./common.js";
+import { type CommonOptions, loadOrDefault, report, requireStoredService } from "./common.js";
 import { withDatabase } from "./database.js";
 
 interface InvalidateOptions extends CommonOptions {
@@ -14,7 +14,7 @@ interface InvalidateOptions extends CommonOptions {
 export async function invalidate(service: string, options: InvalidateOptions): Promise<void> {
   const { operation, key: messageKey, erase } = options;
   const config = loadOrDefault(options);
-  requireService(config, service);
+  requireStoredService(config, service);
   const removed = await withDatabase(config, ({ sql }) =>
     new EntryTable(sql).invalidate([{ id: randomUUID(), at: Date.now(), service, operation, messageKey, erase }]),
   );

@@ -12,7 +12,7 @@ import { withDatabase } from "./database.js";
 
 export async function run(options: CommonOptions): Promise<void> {
   const stopped = stopSignal();
-  const config = loadConfig(options.config);
+  const config = loadConfig(options.config, process.env, { needsServices: false });
   const log = createLog(config.logLevel);
   const parts = new Parts(log);
   // It answers no callers, so it keeps no replies in memory.

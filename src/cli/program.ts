@@ -36,6 +36,7 @@ export function buildProgram(): Command {
   addCache(program);
   addManager(program);
   addSql(program);
+  addSources(program);
   return program;
 }
 
@@ -175,4 +176,15 @@ function addSql(program: Command): void {
   withTarget(
     command(sql, "functions <service>", "generate a typed function for each operation", "sql functions tracking"),
   ).action(async (service, options) => (await import("./sql.js")).functions(service, options));
+}
+
+function addSources(program: Command): void {
+  const sources = group(program, "sources", "put triggers on source databases, or take them off", "sources install");
+  const summaries = { install: "put triggers on the tables with watch: trigger", uninstall: "remove the triggers" };
+  for (const action of ["install", "uninstall"] as const) {
+    command(sources, `${action} [source]`, summaries[action], `sources ${action} shop --print`)
+      .option("--database <url>", "connect as the tables' owner, in place of the source's own role")
+      .option("--print", "print the SQL for a DBA, and run nothing")
+      .action(async (source, options) => (await import("./sources.js"))[action](source, options));
+  }
 }

@@ -6,6 +6,7 @@ import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocume
 import { describeError, errorCode, UserError } from "../base/errors.js";
 import { markedEncoding } from "../xml/decode.js";
 import { type Config, configSchema } from "./schema.js";
+import { mainProblem } from "./values.js";
 
 type Path = readonly PropertyKey[];
 type Environment = Record<string, string | undefined>;
@@ -13,8 +14,20 @@ type Environment = Record<string, string | undefined>;
 const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
 const PLACEHOLDER = /\uE000(\d+)\uE001/g;
 
-export function loadConfig(file: string, environment: Environment = process.env): Config {
-  return parseConfig(decodeConfig(readUserFile(file, "config file")), { file, environment });
+/** The cache agent can do without services. */
+interface Needs {
+  needsServices?: boolean;
+}
+
+export function loadConfig(file: string, environment: Environment = process.env, needs: Needs = {}): Config {
+  return parseConfig(decodeConfig(readUserFile(file, "config file")), { file, environment, ...needs });
+}
+
+/** From a file's name, or from settings in code. */
+export function configFrom(given: object | string, needs: Needs = {}): Config {
+  return typeof given === "string"
+    ? loadConfig(given, process.env, needs)
+    : checkConfig(given, process.cwd(), () => "config", needs);
 }
 
 export function readUserFile(file: string, what: string): Buffer {
@@ -32,7 +45,10 @@ function decodeConfig(bytes: Buffer): string {
   return iconv.decode(bytes, encoding).replace(/\r\n?/g, "\n");
 }
 
-export function parseConfig(source: string, { file, environment }: { file: string; environment: Environment }): Config {
+export function parseConfig(
+  source: string,
+  { file, environment, ...needs }: { file: string; environment: Environment } & Needs,
+): Config {
   // References are set aside while YAML is parsed: their braces would end a { flow mapping }, and a value that went
   // through the parser could change the document's shape.
   const references: RegExpExecArray[] = [...source.matchAll(REFERENCE)];
@@ -65,19 +81,25 @@ export function parseConfig(source: string, { file, environment }: { file: strin
       });
     },
   });
-  return checkConfig(document.toJS() ?? {}, dirname(resolve(file)), (path) => at(offsetOf(document, path)));
+  return checkConfig(document.toJS() ?? {}, dirname(resolve(file)), (path) => at(offsetOf(document, path)), needs);
 }
 
 /** Validates settings, fills in the defaults, and resolves file names against `base`. */
-export function checkConfig(input: unknown, base: string, locate: (path: Path) => string): Config {
-  const result = configSchema.safeParse(withoutBlanks(input));
-  if (result.success) return resolveFiles(result.data, base);
+export function checkConfig(
+  input: unknown,
+  base: string,
+  locate: (path: Path) => string,
+  { needsServices = true }: Needs = {},
+): Config {
+  const given = withoutBlanks(input);
+  const result = configSchema.safeParse(needsServices ? given : { services: {}, ...(given as object) });
+  if (result.success) {
+    if (!needsServices || Object.keys(result.data.services).length > 0) return resolveFiles(result.data, base);
+    throw new UserError(`${locate(["services"])}: services needs at least one service`);
+  }
 
-  // A misspelt key also shows as a missing one. The spelling is the cause.
-  const { issues } = result.error;
-  const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? (issues[0] as (typeof issues)[0]);
-  const path = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0] as string] : issue.path;
-  throw new UserError(`${locate(path)}: ${path.join(".") || "the config"} ${issue.message}`);
+  const { path, text } = mainProblem(result.error);
+  throw new UserError(`${locate(path)}: ${text}`);
 }
 
 /** A key with no value counts as left out, except where the key is itself the point, as with an operation. */

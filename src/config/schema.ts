@@ -1,6 +1,8 @@
 import { z } from "zod";
+import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
 import { Expression, type Namespaces, XPathError } from "../xml/xpath.js";
+import { dataPathOf, source } from "./sources.js";
 import {
   address,
   choice,
@@ -32,6 +34,11 @@ const operation = section({
   storePrivate: flag.optional(),
   history: integer(0, 1_000_000).prefault(10),
   refresh: flag.prefault(false),
+  reads: list(text).prefault([]),
+  writes: list(text).prefault([]),
+}).refine(({ ttl, writes }) => !ttl || writes.length === 0, {
+  path: ["ttl"],
+  error: "cannot go with writes: a cached call would not reach the provider",
 });
 
 const service = section({
@@ -130,9 +137,22 @@ export const configSchema = section({
     depth: integer(8, 500).prefault(200),
     slowSender: interval.prefault("30s"),
   }).prefault({}),
-  services: mapping(service, name).refine((services) => Object.keys(services).length > 0, {
-    error: "needs at least one service",
-  }),
+  sources: mapping(source, name).prefault({}),
+  services: mapping(service, name),
+}).check(({ value, issues }) => {
+  for (const [serviceName, { operations }] of Object.entries(value.services)) {
+    for (const [pattern, settings] of Object.entries(operations)) {
+      for (const key of ["reads", "writes"] as const) {
+        try {
+          for (const given of settings[key]) dataPathOf(given, value.sources);
+        } catch (error) {
+          if (!(error instanceof UserError)) throw error;
+          const path = ["services", serviceName, "operations", pattern, key];
+          issues.push({ code: "custom", input: settings[key], path, message: `cannot be used: ${error.message}` });
+        }
+      }
+    }
+  }
 });
 
 export type ConfigInput = z.input<typeof configSchema>;

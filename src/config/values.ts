@@ -128,3 +128,10 @@ export function nearest(name: string, known: readonly string[]): string | undefi
   const lowerCase = known.map((candidate) => candidate.toLowerCase());
   return known[lowerCase.indexOf(closest(name.toLowerCase(), lowerCase))];
 }
+
+/** The one problem to report. A misspelt key also shows as a missing one, and the spelling is the cause. */
+export function mainProblem({ issues }: z.ZodError): { path: PropertyKey[]; text: string } {
+  const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? (issues[0] as z.core.$ZodIssue);
+  const path = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0] as string] : issue.path;
+  return { path, text: `${path.join(".") || "the config"} ${issue.message}` };
+}

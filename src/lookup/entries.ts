@@ -23,7 +23,10 @@ export interface Ticket {
   requestedAt: number;
 }
 
-export type RecordExtras = Pick<EntryRecord, "text" | "content" | "history" | "refresh">;
+export type RecordExtras = Pick<EntryRecord, "text" | "content" | "history" | "refresh"> & {
+  /** If set, the entry skips the queue, and this is given its write to the table, which never rejects. */
+  onWrite?: ((write: Promise<unknown>) => void) | undefined;
+};
 
 const MOST_READS = 2000;
 const WARM_BATCH = 200;
@@ -70,18 +73,20 @@ export class Entries {
   }
 
   /** Puts a reply in memory and on its way to the table, unless an invalidation came during its call. */
-  keep(entry: Entry, ticket: Ticket, extras: RecordExtras): boolean {
+  keep(entry: Entry, ticket: Ticket, { onWrite, ...extras }: RecordExtras): boolean {
     if (this.invalidatedSince(entry.key, ticket.mark)) return false;
     this.parts.memory.put(entry);
     const { key, body, ...rest } = entry;
     const bytes = body.length + (extras.text?.length ?? 0) + key.messageKey.length + 600;
-    this.parts.outbox.add("entries", bytes, () => ({
+    const record = (): EntryRecord => ({
       ...key,
       ...rest,
       ...extras,
       epoch: ticket.epoch,
       body: body.toString("base64"),
-    }));
+    });
+    if (onWrite && this.parts.follower.reachable) onWrite(this.parts.table.store([record()]).catch(() => undefined));
+    else this.parts.outbox.add("entries", bytes, record);
     return true;
   }
 

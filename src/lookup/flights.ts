@@ -12,7 +12,7 @@ interface LiveBase<Result> {
   discard?(): void;
 }
 
-export interface Storable<Result> extends LiveBase<Result>, Pick<RecordExtras, "text" | "content"> {
+export interface Storable<Result> extends LiveBase<Result>, Pick<RecordExtras, "text" | "content" | "onWrite"> {
   kind: "storable";
   /** The reply itself may have changed how its request is keyed. */
   key: Key;
@@ -66,10 +66,10 @@ export class Flights {
   }
 
   /** The call in flight for this key, unless it may have begun before an invalidation. */
-  joinable<Result>(key: Key): Flight<Result> | undefined {
+  joinable<Result>(key: Key, watched = true): Flight<Result> | undefined {
     const flight = this.byKey.get(key.id);
     if (!flight || this.parts.entries.invalidatedSince(key, flight.ticket.mark)) return undefined;
-    const safe = this.parts.follower.trusted || performance.now() - flight.startedAt < TRUST_MS;
+    const safe = (watched && this.parts.follower.trusted) || performance.now() - flight.startedAt < TRUST_MS;
     return safe ? (flight as Flight<Result>) : undefined;
   }
 
@@ -97,7 +97,7 @@ export class Flights {
   }
 
   private keep(live: Storable<unknown>, ticket: Ticket): Entry | undefined {
-    const { key, value, policy, ttl, text, content, notAfter = Number.POSITIVE_INFINITY } = live;
+    const { key, value, policy, ttl, text, content, onWrite, notAfter = Number.POSITIVE_INFINITY } = live;
     const storedAt = this.parts.clock.now();
     const expiresAt = Math.min(storedAt + ttl, notAfter);
     const staleUntil = Math.min(expiresAt + Math.max(policy.staleIfError, policy.staleWhileRevalidate), notAfter);
@@ -106,7 +106,7 @@ export class Flights {
     const lead = Math.min(Math.max(ttl * REFRESH_LEAD.share, REFRESH_LEAD.least), REFRESH_LEAD.most, ttl / 2);
     const repeats = live.repeat !== undefined && Number.isFinite(expiresAt);
     const refresh = repeats ? { dueAt: expiresAt - lead, request: live.repeat } : undefined;
-    return this.parts.entries.keep(entry, ticket, { text, content, history: policy.history, refresh })
+    return this.parts.entries.keep(entry, ticket, { text, content, history: policy.history, refresh, onWrite })
       ? entry
       : undefined;
   }

@@ -16,21 +16,32 @@ export interface Demand {
   onlyIfCached?: boolean;
 }
 
+/** Vouches for the data behind an entry: while it holds, any change that counts has become an invalidation. */
+export interface Watch {
+  /** For a reply that was asked for at `since`. It costs no I/O. */
+  holds(now: number, since: number): boolean;
+  /** Asks the source. If that fails, it gives the time at which the watch ceased to hold. */
+  renew(since: number): Promise<number | undefined>;
+}
+
 export interface Terms {
   policy: Policy;
   demand: Demand;
+  /** Set if a watch could not be renewed: entries have been stale since then. */
+  lapsedAt?: number | undefined;
 }
 
-export function expiryOf(entry: Entry, { policy }: Terms): number {
-  return policy.ttl === undefined ? entry.expiresAt : Math.min(entry.expiresAt, entry.storedAt + policy.ttl);
+export function expiryOf(entry: Entry, { policy, lapsedAt }: Terms): number {
+  const expiry = policy.ttl === undefined ? entry.expiresAt : Math.min(entry.expiresAt, entry.storedAt + policy.ttl);
+  return lapsedAt === undefined ? expiry : Math.min(expiry, Math.max(lapsedAt, entry.storedAt));
 }
 
 export function isFresh(entry: Entry, terms: Terms, now: number): boolean {
-  return now < expiryOf(entry, terms) && isYoungEnough(entry, terms, now);
+  return terms.lapsedAt === undefined && now < expiryOf(entry, terms) && isYoungEnough(entry, terms, now);
 }
 
 export function mayStandIn(entry: Entry, terms: Terms, now: number): boolean {
-  return terms.policy.staleIfError > 0 && isStaleAtMost(terms.policy.staleIfError, entry, terms, now);
+  return isStaleAtMost(terms.policy.staleIfError, entry, terms, now);
 }
 
 export function mayServeWhileRevalidating(entry: Entry, terms: Terms, now: number): boolean {
@@ -43,7 +54,12 @@ export function callerAcceptsStale(entry: Entry, terms: Terms, now: number): boo
 
 function isStaleAtMost(limit: number, entry: Entry, terms: Terms, now: number): boolean {
   const accepted = Math.min(limit, terms.demand.maxStale ?? limit);
-  return now < entry.staleUntil && now < expiryOf(entry, terms) + accepted && isYoungEnough(entry, terms, now);
+  return (
+    accepted > 0 &&
+    now < entry.staleUntil &&
+    now < expiryOf(entry, terms) + accepted &&
+    isYoungEnough(entry, terms, now)
+  );
 }
 
 function isYoungEnough(entry: Entry, { demand }: Terms, now: number): boolean {

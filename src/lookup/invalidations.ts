@@ -33,6 +33,7 @@ export class Invalidations {
   private readonly writing = new Set<InvalidationRecord>();
   private readonly outage: Outage;
   private readonly retrying: Repeating;
+  private stopped = false;
 
   constructor(private readonly parts: InvalidationParts) {
     this.outage = new Outage(parts.log, "storing invalidations");
@@ -54,6 +55,7 @@ export class Invalidations {
    * also straight to the table, so that neither a paused manager nor one dead backend holds them up.
    */
   async invalidateSoon(invalidations: readonly Invalidation[]): Promise<void> {
+    if (this.stopped) return;
     const records = this.accept(invalidations);
     for (const record of records) this.parts.outbox.add("invalidations", contentOf(record).length + 100, () => record);
     if (!this.parts.follower.reachable) return;
@@ -80,6 +82,7 @@ export class Invalidations {
   }
 
   async stop(): Promise<void> {
+    this.stopped = true;
     await within(
       ACKNOWLEDGE_LIMIT_MS,
       this.retrying.stop().then(() => this.retry()),

@@ -4,16 +4,24 @@ import type { Entry, Key } from "../store/entry.js";
 import type { Entries } from "./entries.js";
 import type { Flight, Flights, Invoke, Landed, Live } from "./flights.js";
 import type { Follower } from "./follower.js";
-import { callerAcceptsStale, isFresh, mayServeWhileRevalidating, mayStandIn, type Terms } from "./freshness.js";
+import {
+  callerAcceptsStale,
+  isFresh,
+  mayServeWhileRevalidating,
+  mayStandIn,
+  type Terms,
+  type Watch,
+} from "./freshness.js";
 import { GRACE_MS, type ProviderHealth } from "./health.js";
 import type { Usage } from "./usage.js";
 
 export interface Question extends Terms {
   key: Key;
+  watch?: Watch | undefined;
 }
 
-/** Why the cache could not answer. "unsure": this process may have missed invalidations. */
-export type MissReason = "absent" | "expired" | "demanded" | "unsure";
+/** Why the cache could not answer. "unsure": this process may have missed invalidations. "unwatched": changes in a source. */
+export type MissReason = "absent" | "expired" | "demanded" | "unsure" | "unwatched";
 
 export type Outcome<Result> =
   | { kind: "fresh"; entry: Entry }
@@ -44,12 +52,14 @@ export class Lookup {
   /** The first head alone, from memory, with no waiting. */
   freshInMemory(question: Question, now: number): Entry | undefined {
     const entry = this.parts.entries.inMemory(question.key);
-    return entry && isFresh(entry, question, now) ? this.used(entry, now) : undefined;
+    const vouched = entry && (question.watch?.holds(now, entry.requestedAt) ?? true);
+    return vouched && isFresh(entry, question, now) ? this.used(entry, now) : undefined;
   }
 
-  async lookUp<Result>(question: Question, invoke: Invoke<Result>): Promise<Outcome<Result>> {
+  async lookUp<Result>(asked: Question, invoke: Invoke<Result>): Promise<Outcome<Result>> {
     const { clock, health } = this.parts;
-    const best = await this.find(question);
+    const best = await this.find(asked);
+    const question = asked.watch ? await this.vouched(asked, best()) : asked;
     const entry = best();
     const now = clock.now();
     if (entry && isFresh(entry, question, now)) return { kind: "fresh", entry: this.used(entry, now) };
@@ -69,7 +79,7 @@ export class Lookup {
     const impatient = health.keepsFailing(question.key) && standIn();
     if (impatient && this.backgroundCalls >= MOST_BACKGROUND_CALLS) return this.stale(impatient, "provider-failing");
 
-    const joined = this.parts.flights.joinable<Result>(question.key);
+    const joined = this.parts.flights.joinable<Result>(question.key, question.lapsedAt === undefined);
     const flight = joined ?? this.parts.flights.lead(question.key, invoke);
     if (impatient && !(await within(flight.startedAt + GRACE_MS - performance.now(), flight.landed))) {
       const copy = standIn();
@@ -119,6 +129,14 @@ export class Lookup {
       entries.inMemory(key) ?? (follower.trusted && !entries.invalidatedSince(key, mark) ? found : undefined);
   }
 
+  /** The question as it stands once its watch has been asked about this entry, or about a reply yet to come. */
+  async vouched(question: Question, entry: Entry | undefined): Promise<Question> {
+    const now = this.parts.clock.now();
+    const since = entry?.requestedAt ?? now;
+    const { watch } = question;
+    return !watch || watch.holds(now, since) ? question : { ...question, lapsedAt: await watch.renew(since) };
+  }
+
   used(entry: Entry, now: number): Entry {
     this.parts.usage.hit(entry.key.id, now);
     return entry;
@@ -128,7 +146,8 @@ export class Lookup {
     return { kind: "stale", entry: this.used(entry, this.parts.clock.now()), cause, called };
   }
 
-  private missReason(entry: Entry | undefined, { policy }: Question, now: number): MissReason {
+  private missReason(entry: Entry | undefined, { policy, lapsedAt }: Question, now: number): MissReason {
+    if (lapsedAt !== undefined) return "unwatched";
     if (!entry) return this.parts.follower.trusted ? "absent" : "unsure";
     return isFresh(entry, { policy, demand: {} }, now) ? "demanded" : "expired";
   }

@@ -14,7 +14,7 @@ export interface KeyParts {
    */
   reach: "named" | "unnamed" | "broad";
   /** The tables and columns behind the reply. */
-  reads?: readonly string[];
+  reads?: readonly string[] | undefined;
 }
 
 export interface Key extends KeyParts {
@@ -86,6 +86,9 @@ export interface UsageReport {
   hits: { id: string; hits: number; at: number }[];
   calls: CallCount[];
 }
+
+/** The service of the cache agent's entries. No configured one can have this name. */
+export const AGENT_SERVICE = "_agent";
 
 export function makeKey(parts: KeyParts): Key {
   return { ...parts, id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]) };
