@@ -1,6 +1,7 @@
 import type { Clock } from "../base/clock.js";
 import type { Log } from "../base/log.js";
 import { Calls } from "../calls/calls.js";
+import { createReadSources } from "../calls/derivations.js";
 import { LearntRules } from "../calls/learnt-rules.js";
 import { Services } from "../calls/services.js";
 import type { Config } from "../config/schema.js";
@@ -39,8 +40,9 @@ export interface Core {
   publishRules(): Promise<void>;
 }
 
-/** The share of memory that remembers requests. The rest holds replies. */
+/** The shares of memory for remembered requests and for replies read into rows. The rest holds replies. */
 const MEMO_SHARE = 1 / 8;
+const ROWS_SHARE = 1 / 8;
 
 export async function startCore(
   { config, clock, log, manages, memoryBytes }: CoreOptions,
@@ -59,7 +61,13 @@ export async function startCore(
   parts.onStop(() => manager?.stop());
 
   const memoBytes = Math.floor(memoryBytes * MEMO_SHARE);
-  const cache = new Cache({ ...database, queue, memoryBytes: memoryBytes - memoBytes, clock, log });
+  const cache = new Cache({
+    ...database,
+    queue,
+    memoryBytes: Math.floor(memoryBytes * (1 - MEMO_SHARE - ROWS_SHARE)),
+    clock,
+    log,
+  });
   parts.onStop(() => cache.stop());
   let synced = Promise.resolve();
   cache.on("changes", ({ rulesVersion }) => {
@@ -73,7 +81,8 @@ export async function startCore(
   const sources = new Sources({ ledger, locks, clock, log });
   parts.onStop(() => sources.stop());
   await sources.configure(config.sources);
-  const services = new Services({ config, rules, sources, wsdls: new WsdlTable(sql), log });
+  const readSources = createReadSources(memoryBytes * ROWS_SHARE);
+  const services = new Services({ config, rules, sources, readSources, wsdls: new WsdlTable(sql), log });
   parts.onStop(() => services.close());
   const calls = new Calls({ cache, memoBytes, clock, log });
 

@@ -1,10 +1,9 @@
 import { UserError } from "../base/errors.js";
 import type { Envelope } from "../soap/envelope.js";
+import { ENCODING_12, XSI } from "../soap/names.js";
 import { type Shape, type Shapes, sqlTypeOf } from "../wsdl/shapes.js";
 import { childElements, type Element, subtree, textOf } from "../xml/tree.js";
 
-const XSI = "http://www.w3.org/2001/XMLSchema-instance";
-const ENCODING_12 = "http://www.w3.org/2003/05/soap-encoding";
 const PLUMBING = /XMLSchema-instance$|soap\/(encoding|envelope)\/$|soap-(encoding|envelope)$/;
 const NUMBERS = new Set(["integer", "bigint", "numeric", "double precision"]);
 const ANY: Shape = { kind: "any" };

@@ -126,15 +126,40 @@ export class Calls {
     if (outcome.kind === "not-cached") throw notCached();
     if (outcome.kind === "live") return await fromLive(outcome, plan);
 
+    const derived = "derived" in outcome.entry;
+    if (derived && outcome.kind === "fresh" && Math.random() < cached.rule.settings.verifyDerived) {
+      const live = await this.verify(plan, outcome.entry, () => this.live(plan, request, bill));
+      if (live) return relay(live, plan, { outcome: "live", detail: "verifying", parameters: "fwd=miss" });
+    }
+
     const now = this.parts.clock.now();
     const source = outcome.kind === "stale" && outcome.called ? "fwd=stale" : "hit";
     const parameters = source + ttlParameter(outcome.entry, cached, now);
     const verdict: Verdict = {
       outcome: outcome.kind,
-      detail: outcome.kind === "stale" ? `stale-${outcome.cause}` : "",
+      detail: [derived ? "derived" : [], outcome.kind === "stale" ? `stale-${outcome.cause}` : []].flat().join("-"),
       parameters,
     };
     return await fromStored(outcome.entry as StoredReply, plan, verdict, now - outcome.entry.storedAt);
+  }
+
+  /** Asks the provider what has been derived, and switches the rule off if it says otherwise. Undefined if it fails. */
+  private async verify(
+    plan: Plan,
+    derived: Entry,
+    invoke: () => Promise<Live<Exchange>>,
+  ): Promise<Live<Exchange> | undefined> {
+    const { lookup, entries } = this.parts.cache;
+    const { mark } = entries;
+    const { live } = await lookup.callAlone(invoke);
+    const search = plan.cached?.derivation;
+    if (live.kind === "provider-failed" || !search || !plan.operation) return void live.discard?.();
+    const differs =
+      live.kind === "storable"
+        ? !(await search.agree(derived as StoredReply, live.value as StoredReply))
+        : live.result.reason === "fault";
+    if (differs && entries.stands(derived.key, mark)) plan.service.disprove(plan.operation, search.rule);
+    return live;
   }
 
   private live(plan: Plan, request: CallRequest, bill: Bill): Promise<Live<Exchange>> {

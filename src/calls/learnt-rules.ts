@@ -1,6 +1,7 @@
 import { digestOf } from "../base/digest.js";
 import { describeError } from "../base/errors.js";
 import { type Log, Outage } from "../base/log.js";
+import type { SentRule } from "../containment/provider-rule.js";
 import type { LearntRow, RuleTable } from "../store/rules.js";
 
 /** What a provider's ResponseCache header said of an operation. Stored as JSON, and read by the SQL views. */
@@ -10,6 +11,7 @@ export interface ProviderRule {
   namespaces: Record<string, string>;
   /** The longest freshness seen under these expressions, in milliseconds. Each reply has its own. */
   ttl: number;
+  containment?: SentRule | undefined;
   seenServiceKey?: string;
   /** Differs after every change of expression, even back to an earlier one: invalidations in between used other keys. */
   generation: string;
@@ -22,6 +24,8 @@ export interface LearntRule {
   /** The request headers that replies vary by, sorted. */
   vary: string[];
   provider?: ProviderRule | undefined;
+  /** The digest of a containment rule that gave a reply unlike the provider's. */
+  disproved?: string;
 }
 
 const NO_RULE: LearntRule = { vary: [] };
@@ -98,7 +102,7 @@ export class LearntRules {
 /** The rule after a reply's ResponseCache header: `known` itself if the header adds nothing. */
 export function revise(known: ProviderRule | undefined, said: Statement): ProviderRule {
   const identity = (rule: Statement): string =>
-    digestOf([rule.serviceKey, rule.messageKey, Object.entries(rule.namespaces).sort()]);
+    digestOf([rule.serviceKey, rule.messageKey, Object.entries(rule.namespaces).sort(), rule.containment?.digest]);
   if (!known || identity(known) !== identity(said)) {
     return { ...said, generation: digestOf([known?.generation, identity(said)]) };
   }

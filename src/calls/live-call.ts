@@ -131,7 +131,7 @@ export class LiveCall {
     if (objection || !value) return unstorable(reply, objection);
     if (notAfter <= now) return unstorable(reply, "expired");
 
-    const { key, policy, rule, repeatable } = cached;
+    const { key, policy, rule, repeatable, derivation } = cached;
     const repeat = rule.settings.refresh && repeatable ? storedRequestOf(this.plan, this.request) : undefined;
     const leased = this.lease ? this.lease.expires - LEASE_MARGIN_MS - now : ttl;
     const history = describeForHistory(soap.envelope, soap.bytes);
@@ -140,7 +140,7 @@ export class LiveCall {
       result: { reply },
       key,
       policy,
-      value,
+      value: derivation ? { ...value, meta: { ...value.meta, ...derivation.meta } } : value,
       ttl: Math.min(ttl, leased),
       notAfter,
       repeat,

@@ -53,7 +53,9 @@ export async function outgoingFor(
     const key = { serviceKey: cached.key.serviceKey, messageKey: cached.key.messageKey };
     const expires = now + service.config.timeout + Math.min(cached.rule.ttl, LONGEST_LEASE_MS) + LEASE_MARGIN_MS;
     const serviceUri = `${request.gatewayUrl()}${invalidationPath(service.name)}?token=${encodeURIComponent(service.invalidationToken)}`;
-    edits.push(addBlock(envelope, writeSubscription({ expires, serviceUri, action: INVALIDATE_ACTION, key })));
+    // A broad entry answers for other keys too, so a change to any of them concerns it.
+    const watched = cached.key.reach === "broad" ? { serviceKey: key.serviceKey } : key;
+    edits.push(addBlock(envelope, writeSubscription({ expires, serviceUri, action: INVALIDATE_ACTION, key: watched })));
     lease = { ...key, expires };
   }
   if (edits.length === 0) return plain;

@@ -53,6 +53,7 @@ function textHeldBy({ operation, messageId, cached }: Plan): number {
     2 * (operation?.expandedName.length ?? 0) +
     (messageId?.value.length ?? 0) +
     (cached?.key.serviceKey.length ?? 0) +
-    (cached?.key.messageKey.length ?? 0)
+    (cached?.key.messageKey.length ?? 0) +
+    (cached?.derivation ? JSON.stringify(cached.derivation.query).length : 0)
   );
 }

@@ -11,6 +11,7 @@ import { makeKey } from "../store/entry.js";
 import { type Coding, preferredCoding } from "../upstream/compression.js";
 import { headerTokens, headerValue, type RawHeaders } from "../upstream/headers.js";
 import { XPathError, XPathTooCostly } from "../xml/xpath.js";
+import { Search } from "./derivations.js";
 import type { Reason } from "./reasons.js";
 import { type CallRequest, readRequest } from "./request.js";
 import type { Rule, Service } from "./service.js";
@@ -34,6 +35,9 @@ export interface Plan {
 
 export interface Cached extends Question {
   rule: Rule;
+  derivation?: Search | undefined;
+  /** Why a containment rule does not apply to this request. */
+  underived?: string | undefined;
   keyKind: RequestKey["messageKey"]["kind"];
   vary: readonly string[];
   /** The request has no credentials, and its key covers all of its Body. */
@@ -111,13 +115,19 @@ async function decide(
   // A provider names other values than ours if the operator overrides its expression, or if it trims them.
   const overridden = provider?.messageKey && keyRule.messageKey[0]?.source !== provider.messageKey;
   const sameNames = !overridden && text === text.trim();
+  const containment = service.containmentFor(operation, rule);
+  const search =
+    containment === "off"
+      ? "the rule is off, since a derived reply differed from the provider's"
+      : containment && (await Search.of(envelope, [parts.context, parts.serviceKey], containment, service));
+  const derivation = typeof search === "string" ? undefined : search;
   const key = makeKey({
     service: service.name,
     operation: operation.name,
     serviceKey: detach(parts.serviceKey),
     messageKey: detach(text),
     variant: parts.variant,
-    reach: kind === "value" && sameNames ? "named" : "unnamed",
+    reach: derivation ? "broad" : kind === "value" && sameNames ? "named" : "unnamed",
     reads: rule.reads,
   });
   const harmless = envelope.blocks.every(
@@ -129,6 +139,8 @@ async function decide(
     policy: settings,
     demand,
     watch: rule.watch,
+    derivation,
+    underived: typeof search === "string" ? search : undefined,
     rule,
     keyKind: kind,
     vary: keyRule.vary,

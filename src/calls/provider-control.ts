@@ -1,3 +1,4 @@
+import { readContainment, type SentRule } from "../containment/provider-rule.js";
 import type { Operation } from "../keys/request-key.js";
 import {
   type InvalidatedKey,
@@ -8,7 +9,7 @@ import {
 } from "../soap/cache-blocks.js";
 import type { Invalidation } from "../store/entry.js";
 import { headerTokens, type RawHeaders } from "../upstream/headers.js";
-import type { Element } from "../xml/tree.js";
+import { childNamed, type Element } from "../xml/tree.js";
 import { XPathError } from "../xml/xpath.js";
 import { revise, type Statement } from "./learnt-rules.js";
 import type { Service } from "./service.js";
@@ -56,7 +57,7 @@ export function providerRuleIn(
     const { settings } = service.ruleFor(operation);
     if (serviceKey && !service.config.serviceKey) service.compile(serviceKey, namespaces);
     if (messageKey && !settings.messageKey) service.compile(messageKey, namespaces);
-    return { ...expressions, ttl: freshness * 1000 };
+    return { ...expressions, ttl: freshness * 1000, containment: containmentIn(service, operation, block) };
   } catch (error) {
     if (!(error instanceof ProtocolError || error instanceof XPathError)) throw error;
     service.warnOnce("the provider's ResponseCache cannot be used", {
@@ -64,6 +65,21 @@ export function providerRuleIn(
       cause: error.message,
     });
     return "broken";
+  }
+}
+
+/** A broken rule costs only the derived replies. */
+function containmentIn(service: Service, operation: Operation, block: Element): SentRule | undefined {
+  const element = childNamed(block, "containment");
+  try {
+    return element && readContainment(element);
+  } catch (error) {
+    if (!(error instanceof ProtocolError)) throw error;
+    service.warnOnce("the provider's containment rule cannot be used", {
+      operation: operation.name,
+      cause: error.message,
+    });
+    return undefined;
   }
 }
 
@@ -80,7 +96,7 @@ export function learn(service: Service, operation: Operation, said: Statement | 
   const vary =
     names.length > known.vary.length && names.length <= MOST_VARY_NAMES && !names.includes("*") ? names : known.vary;
   if (provider === known.provider && vary === known.vary) return;
-  service.rules.set(service.name, operation.expandedName, { vary, provider });
+  service.rules.set(service.name, operation.expandedName, { ...known, vary, provider });
 }
 
 /** Notes the service key that the provider's rule gave, for the view. */

@@ -29,6 +29,10 @@ export const REASONS = {
   "not-subscribed": ["The call went out before the provider's key was known. The next one subscribes.", "subscribe"],
   invalidated: ["An invalidation came while the call was in flight."],
   "cache-unsure": ["The gateway has lost the database and may have missed invalidations."],
+  verifying: [
+    "The reply could have been derived, and was sampled to check the containment rule.",
+    "operations.<name>.verifyDerived",
+  ],
   "source-unchecked": ["A source behind the reply could not be checked; see the log.", "sources"],
   "provider-timeout": ["The provider did not answer in time.", "timeout"],
   "provider-unreachable": ["The provider could not be reached.", "upstream"],

@@ -12,6 +12,7 @@ import {
 } from "../config/schema.js";
 import { invalidationToken, Secrets } from "../config/secrets.js";
 import { dataPathOf } from "../config/sources.js";
+import type { ContainmentRule } from "../containment/query.js";
 import { credentialHeaderNames } from "../keys/credentials.js";
 import type { KeyRule, Operation } from "../keys/request-key.js";
 import type { Watch } from "../lookup/freshness.js";
@@ -22,6 +23,7 @@ import type { WsdlTable } from "../store/wsdls.js";
 import { Provider } from "../upstream/provider.js";
 import { Catalog } from "../wsdl/catalog.js";
 import { Expression, type Namespaces } from "../xml/xpath.js";
+import type { ReadSources } from "./derivations.js";
 import type { LearntRules, ProviderRule } from "./learnt-rules.js";
 
 export interface ServiceParts {
@@ -29,6 +31,7 @@ export interface ServiceParts {
   rules: LearntRules;
   wsdls?: WsdlTable | undefined;
   sources?: Sources | undefined;
+  readSources?: ReadSources | undefined;
   log: Log;
 }
 
@@ -66,6 +69,7 @@ export class Service {
   private readonly patterns: string[];
   private readonly dataRules = new Map<OperationConfig, DataRule>();
   private readonly expressions = new LRUCache<string, Expression>({ max: 500 });
+  private readonly containments = new LRUCache<string, ContainmentRule>({ max: 100 });
   private readonly warned = new Set<string>();
   private headers = { version: -1, names: new Set<string>() };
   private token: string | undefined;
@@ -92,6 +96,10 @@ export class Service {
         watch: parts.sources?.watch(reads),
       });
     }
+  }
+
+  get readSources(): ReadSources | undefined {
+    return this.parts.readSources;
   }
 
   /** The labels of all that any operation writes. */
@@ -122,14 +130,16 @@ export class Service {
   }
 
   /** Throws XPathError if the provider's expression cannot be used. */
-  keyRuleFor(operation: Operation, { settings, provider, reads }: Rule): KeyRule {
+  keyRuleFor(operation: Operation, rule: Rule): KeyRule {
     const { config } = this;
+    const { settings, provider, reads } = rule;
     const own = (source: string): Expression => this.compile(source, namespacesOf(config));
     const theirs = (source: string | undefined): Expression[] =>
       source ? [this.compile(source, provider?.namespaces)] : [];
     const serviceKey = config.serviceKey ? own(config.serviceKey) : theirs(provider?.serviceKey)[0];
     const messageKey = settings.messageKey?.map(own) ?? theirs(provider?.messageKey);
     const usesProvider = (!config.serviceKey && provider?.serviceKey) || (!settings.messageKey && provider?.messageKey);
+    const containment = this.containmentFor(operation, rule);
     const fingerprint = digestOf([
       KEY_FORMAT,
       config.upstream,
@@ -138,9 +148,37 @@ export class Service {
       usesProvider ? provider?.generation : null,
       [config.ignoreSoapHeaders, config.ignoreCookies, config.credentialHeaders, config.credentialSoapHeaders],
       reads,
+      // An entry under a containment rule has a wider reach, and says what its query was.
+      containment === "off" ? undefined : containment?.digest,
     ]);
     const { vary } = this.rules.get(this.name, operation.expandedName);
     return { serviceKey, messageKey, vary, credentials: settings.credentials, fingerprint };
+  }
+
+  /** The operator's rule, or else the provider's. "off" once it has been seen to misdescribe the provider. */
+  containmentFor(operation: Operation, { settings, provider }: Rule): ContainmentRule | "off" | undefined {
+    const rule = settings.containment ?? provider?.containment?.rule;
+    if (!rule) return undefined;
+    const namespaces = settings.containment ? namespacesOf(this.config) : provider?.containment?.namespaces;
+    const digest = digestOf(settings.containment ? [rule, namespaces] : [provider?.containment?.digest]);
+    if (digest === this.rules.get(this.name, operation.expandedName).disproved) return "off";
+    const compiled = this.containments.get(digest) ?? {
+      ...rule,
+      digest,
+      path: (source: string) => this.compile(source, namespaces),
+    };
+    this.containments.set(digest, compiled);
+    return compiled;
+  }
+
+  /** Switches a containment rule off on every gateway, until it is edited. */
+  disprove(operation: Operation, { digest }: ContainmentRule): void {
+    this.rules.set(this.name, operation.expandedName, {
+      ...this.rules.get(this.name, operation.expandedName),
+      disproved: digest,
+    });
+    const message = "a derived reply differs from the provider's, so the containment rule is off until it is changed";
+    this.parts.log.error({ service: this.name, operation: operation.name }, message);
   }
 
   compile(source: string, namespaces: Namespaces = {}): Expression {

@@ -8,6 +8,7 @@ import { type CallRequest, readRequest } from "../calls/request.js";
 import { loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { formatDuration } from "../config/values.js";
+import { describeClause } from "../containment/predicates.js";
 import { authenticatesConnection } from "../keys/credentials.js";
 import { createPool } from "../store/database.js";
 import { runningUrl } from "../store/embedded/server.js";
@@ -48,7 +49,12 @@ export async function explain(name: string, file: string, options: ExplainOption
   const facts = factsOf(plan, request, cause);
   const rows = Object.entries(facts).flatMap(([label, value]) => {
     if (value === undefined) return [];
-    const text = typeof value === "boolean" ? (value ? "yes" : "no") : [value].flat().join("; ");
+    const text =
+      typeof value === "boolean"
+        ? value
+          ? "yes"
+          : "no"
+        : [value].flat().join(label === "predicates" ? "; AND " : ", ");
     return [[label.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`), text]];
   });
   report(options, facts, table(rows));
@@ -75,6 +81,7 @@ function factsOf(
   const action =
     headerValue(headers, "soapaction") ?? parseMediaType(headerValue(headers, "content-type")).parameters.get("action");
   const settings = cached?.rule.settings;
+  const query = cached?.derivation?.query;
   const fellBack = cached?.keyKind === "default" && (settings?.messageKey || cached.rule.provider?.messageKey);
   return {
     operation: plan.operation?.name,
@@ -94,6 +101,11 @@ function factsOf(
     action: unquote(action ?? ""),
     variesBy: cached?.vary.length ? [...cached.vary] : undefined,
     credentials: settings?.credentials,
+    reads: settings?.reads.length ? settings.reads : undefined,
+    writes: plan.operation && plan.writes ? plan.service.ruleFor(plan.operation).settings.writes : undefined,
+    predicates: query && (query.clauses.length > 0 ? query.clauses.map(describeClause) : ["none"]),
+    fields: query?.fields,
+    notDerived: cached?.underived,
   };
 }
 

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
 import { Expression, type Namespaces, XPathError } from "../xml/xpath.js";
+import { containment, expressionProblems } from "./containment.js";
 import { dataPathOf, source } from "./sources.js";
 import {
   address,
@@ -36,6 +37,8 @@ const operation = section({
   refresh: flag.prefault(false),
   reads: list(text).prefault([]),
   writes: list(text).prefault([]),
+  containment: containment.optional(),
+  verifyDerived: fraction.prefault(0),
 }).refine(({ ttl, writes }) => !ttl || writes.length === 0, {
   path: ["ttl"],
   error: "cannot go with writes: a cached call would not reach the provider",
@@ -91,6 +94,16 @@ const service = section({
   if (value.serviceKey) verify(value.serviceKey, ["serviceKey"]);
   for (const [pattern, settings] of Object.entries(value.operations)) {
     for (const source of settings.messageKey ?? []) verify(source, ["operations", pattern, "messageKey"]);
+    for (const { path, message } of settings.containment
+      ? expressionProblems(settings.containment, namespacesOf(value))
+      : []) {
+      issues.push({
+        code: "custom",
+        input: settings.containment,
+        path: ["operations", pattern, "containment", ...path],
+        message,
+      });
+    }
   }
 });
 

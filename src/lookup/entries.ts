@@ -2,7 +2,7 @@ import { describeError } from "../base/errors.js";
 import { type Log, Outage } from "../base/log.js";
 import type { Outbox } from "../queue/outbox.js";
 import type { EntryTable } from "../store/entries.js";
-import type { Entry, EntryRecord, Key } from "../store/entry.js";
+import type { Entry, EntryRecord, Key, Listed, Listing } from "../store/entry.js";
 import type { Follower } from "./follower.js";
 import type { Invalidations } from "./invalidations.js";
 import type { MemoryTier } from "./memory.js";
@@ -56,6 +56,24 @@ export class Entries {
     read = this.read(key).finally(() => this.reads.delete(key.id));
     this.reads.set(key.id, read);
     return read;
+  }
+
+  listedInMemory(probes: readonly Listing[]): Entry[] {
+    return this.parts.follower.trusted ? this.parts.memory.directory.find(probes) : [];
+  }
+
+  /** It never rejects, and the caller bounds its wait. */
+  async listedInTable(probes: readonly Listing[]): Promise<Listed[]> {
+    if (!this.parts.follower.reachable || this.reads.size >= MOST_READS) return [];
+    return await this.parts.table.listed(probes).catch((error: unknown) => {
+      this.outage.failed(describeError(error));
+      return [];
+    });
+  }
+
+  /** Whether an entry that was good at the mark is good still. */
+  stands(key: Key, mark: number): boolean {
+    return this.parts.follower.trusted && !this.invalidatedSince(key, mark);
   }
 
   ticket(now: number): Ticket {

@@ -1,4 +1,4 @@
-import type { Entry } from "../store/entry.js";
+import type { Listed } from "../store/entry.js";
 
 /** Durations are in milliseconds. */
 export interface Policy {
@@ -31,28 +31,28 @@ export interface Terms {
   lapsedAt?: number | undefined;
 }
 
-export function expiryOf(entry: Entry, { policy, lapsedAt }: Terms): number {
+export function expiryOf(entry: Listed, { policy, lapsedAt }: Terms): number {
   const expiry = policy.ttl === undefined ? entry.expiresAt : Math.min(entry.expiresAt, entry.storedAt + policy.ttl);
   return lapsedAt === undefined ? expiry : Math.min(expiry, Math.max(lapsedAt, entry.storedAt));
 }
 
-export function isFresh(entry: Entry, terms: Terms, now: number): boolean {
+export function isFresh(entry: Listed, terms: Terms, now: number): boolean {
   return terms.lapsedAt === undefined && now < expiryOf(entry, terms) && isYoungEnough(entry, terms, now);
 }
 
-export function mayStandIn(entry: Entry, terms: Terms, now: number): boolean {
+export function mayStandIn(entry: Listed, terms: Terms, now: number): boolean {
   return isStaleAtMost(terms.policy.staleIfError, entry, terms, now);
 }
 
-export function mayServeWhileRevalidating(entry: Entry, terms: Terms, now: number): boolean {
+export function mayServeWhileRevalidating(entry: Listed, terms: Terms, now: number): boolean {
   return isStaleAtMost(terms.policy.staleWhileRevalidate, entry, terms, now);
 }
 
-export function callerAcceptsStale(entry: Entry, terms: Terms, now: number): boolean {
+export function callerAcceptsStale(entry: Listed, terms: Terms, now: number): boolean {
   return isStaleAtMost(terms.demand.maxStale ?? 0, entry, terms, now);
 }
 
-function isStaleAtMost(limit: number, entry: Entry, terms: Terms, now: number): boolean {
+function isStaleAtMost(limit: number, entry: Listed, terms: Terms, now: number): boolean {
   const accepted = Math.min(limit, terms.demand.maxStale ?? limit);
   return (
     accepted > 0 &&
@@ -62,6 +62,6 @@ function isStaleAtMost(limit: number, entry: Entry, terms: Terms, now: number): 
   );
 }
 
-function isYoungEnough(entry: Entry, { demand }: Terms, now: number): boolean {
+function isYoungEnough(entry: Listed, { demand }: Terms, now: number): boolean {
   return demand.maxAge === undefined || Math.max(0, now - entry.storedAt) < demand.maxAge;
 }

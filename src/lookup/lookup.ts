@@ -1,6 +1,7 @@
 import type { Clock } from "../base/clock.js";
 import { within } from "../base/timing.js";
-import type { Entry, Key } from "../store/entry.js";
+import type { Entry, Key, Listed } from "../store/entry.js";
+import { BroaderSearch, type Derivation, TABLE_WAIT_MS } from "./broader.js";
 import type { Entries } from "./entries.js";
 import type { Flight, Flights, Invoke, Landed, Live } from "./flights.js";
 import type { Follower } from "./follower.js";
@@ -18,6 +19,7 @@ import type { Usage } from "./usage.js";
 export interface Question extends Terms {
   key: Key;
   watch?: Watch | undefined;
+  derivation?: Derivation | undefined;
 }
 
 /** Why the cache could not answer. "unsure": this process may have missed invalidations. "unwatched": changes in a source. */
@@ -29,6 +31,8 @@ export type Outcome<Result> =
   | (Landed<Result> & { kind: "live"; missed: MissReason; merged: boolean })
   | { kind: "not-cached" };
 
+type Rule = (entry: Listed, terms: Terms, now: number) => boolean;
+
 export interface LookupParts {
   entries: Entries;
   flights: Flights;
@@ -38,8 +42,6 @@ export interface LookupParts {
   clock: Clock;
 }
 
-/** A slow database must not cost a caller more than this. */
-const TABLE_WAIT_MS = 200;
 /** No caller waits for these calls, so nothing else bounds them. */
 const MOST_BACKGROUND_CALLS = 256;
 
@@ -57,41 +59,53 @@ export class Lookup {
   }
 
   async lookUp<Result>(asked: Question, invoke: Invoke<Result>): Promise<Outcome<Result>> {
-    const { clock, health } = this.parts;
+    const { clock, health, entries, flights } = this.parts;
+    const broader = asked.derivation && new BroaderSearch(asked.derivation, entries);
+    const derived = (rule: Rule): Promise<Entry | undefined> | undefined =>
+      broader?.find(async (source) =>
+        rule(source, asked.watch ? await this.vouched(asked, source) : asked, clock.now()),
+      );
+    const near = broader && !entries.inMemory(asked.key) && (await derived(isFresh));
+    if (near) return { kind: "fresh", entry: this.used(near, clock.now()) };
+
+    broader?.askTable();
     const best = await this.find(asked);
     const question = asked.watch ? await this.vouched(asked, best()) : asked;
+    const copyThat = (rule: Rule): Entry | Promise<Entry | undefined> | undefined => {
+      const own = best();
+      return own && rule(own, question, clock.now()) ? own : derived(rule);
+    };
+    const fresh = await copyThat(isFresh);
+    if (fresh) return { kind: "fresh", entry: this.used(fresh, clock.now()) };
+
+    const accepted = question.demand.maxStale && (await copyThat(callerAcceptsStale));
+    if (accepted) return this.stale(accepted, "max-stale");
+    const interim = question.policy.staleWhileRevalidate && (await copyThat(mayServeWhileRevalidating));
+    if (interim && !question.demand.onlyIfCached) this.inBackground(question.key, invoke);
+    if (interim) return this.stale(interim, "while-revalidate");
+    if (question.demand.onlyIfCached) return { kind: "not-cached" };
+
+    const impatient = health.keepsFailing(question.key) && (await copyThat(mayStandIn));
+    if (impatient && this.backgroundCalls >= MOST_BACKGROUND_CALLS) return this.stale(impatient, "provider-failing");
+
+    // Nothing is awaited from here to the flight, or one that lands in between would be made again.
     const entry = best();
     const now = clock.now();
     if (entry && isFresh(entry, question, now)) return { kind: "fresh", entry: this.used(entry, now) };
-
-    if (entry && callerAcceptsStale(entry, question, now)) return this.stale(entry, "max-stale");
-    if (entry && mayServeWhileRevalidating(entry, question, now)) {
-      if (!question.demand.onlyIfCached) this.inBackground(question.key, invoke);
-      return this.stale(entry, "while-revalidate");
-    }
-    if (question.demand.onlyIfCached) return { kind: "not-cached" };
-
     const missed = this.missReason(entry, question, now);
-    const standIn = (): Entry | undefined => {
-      const copy = best();
-      return copy && mayStandIn(copy, question, clock.now()) ? copy : undefined;
-    };
-    const impatient = health.keepsFailing(question.key) && standIn();
-    if (impatient && this.backgroundCalls >= MOST_BACKGROUND_CALLS) return this.stale(impatient, "provider-failing");
-
-    const joined = this.parts.flights.joinable<Result>(question.key, question.lapsedAt === undefined);
-    const flight = joined ?? this.parts.flights.lead(question.key, invoke);
+    const joined = flights.joinable<Result>(question.key, question.lapsedAt === undefined);
+    const flight = joined ?? flights.lead(question.key, invoke);
     if (impatient && !(await within(flight.startedAt + GRACE_MS - performance.now(), flight.landed))) {
-      const copy = standIn();
+      const copy = await copyThat(mayStandIn);
       if (copy && !joined) this.abandon(flight);
       if (copy) return this.stale(copy, "provider-failing");
     }
 
     let landed = await flight.landed;
     const merged = !!joined && isForAll(landed, question.key);
-    if (joined && !merged) landed = await this.parts.flights.alone(invoke, question.key).landed;
+    if (joined && !merged) landed = await flights.alone(invoke, question.key).landed;
 
-    const copy = landed.live.kind === "provider-failed" && standIn();
+    const copy = landed.live.kind === "provider-failed" && (await copyThat(mayStandIn));
     if (!copy || landed.live.kind !== "provider-failed") return { kind: "live", ...landed, missed, merged };
     if (!merged) landed.live.discard?.();
     return this.stale(copy, landed.live.cause, true);
@@ -125,19 +139,18 @@ export class Lookup {
       await within(deadline - performance.now(), read);
     }
     // `found` is held as well, because memory may be too small for it.
-    return () =>
-      entries.inMemory(key) ?? (follower.trusted && !entries.invalidatedSince(key, mark) ? found : undefined);
+    return () => entries.inMemory(key) ?? (entries.stands(key, mark) ? found : undefined);
   }
 
   /** The question as it stands once its watch has been asked about this entry, or about a reply yet to come. */
-  async vouched(question: Question, entry: Entry | undefined): Promise<Question> {
+  private async vouched(question: Question, entry: Listed | undefined): Promise<Question> {
     const now = this.parts.clock.now();
     const since = entry?.requestedAt ?? now;
     const { watch } = question;
     return !watch || watch.holds(now, since) ? question : { ...question, lapsedAt: await watch.renew(since) };
   }
 
-  used(entry: Entry, now: number): Entry {
+  private used(entry: Entry, now: number): Entry {
     this.parts.usage.hit(entry.key.id, now);
     return entry;
   }

@@ -1,5 +1,6 @@
 import { LRUCache } from "lru-cache";
-import { covers, type Entry, type Invalidation, isPlain } from "../store/entry.js";
+import { covers, type Entry, type Invalidation, isPlain, listingsIn } from "../store/entry.js";
+import { Directory } from "./directory.js";
 
 /** The entries of one service key, arranged so that an invalidation finds its own without looking at the rest. */
 interface Group {
@@ -14,6 +15,7 @@ const ENTRY_OVERHEAD = 1500;
 
 /** The newest entries by use, bounded in bytes. */
 export class MemoryTier {
+  readonly directory = new Directory();
   private readonly entries: LRUCache<string, Entry>;
   private readonly services = new Map<string, Map<string, Group>>();
   private readonly readers = new Map<string, Set<Entry>>();
@@ -21,8 +23,7 @@ export class MemoryTier {
   constructor(readonly maxBytes: number) {
     this.entries = new LRUCache({
       maxSize: Math.max(1, maxBytes),
-      sizeCalculation: ({ body, key }) =>
-        body.length + 2 * (key.serviceKey.length + key.messageKey.length) + ENTRY_OVERHEAD,
+      sizeCalculation: sizeOf,
       onInsert: (entry) => this.index(entry),
       dispose: (entry) => this.unindex(entry),
     });
@@ -76,6 +77,7 @@ export class MemoryTier {
   }
 
   private index(entry: Entry): void {
+    this.directory.add(entry);
     const { service, serviceKey, messageKey, reach, reads } = entry.key;
     const groups = getOrAdd(this.services, service, () => new Map<string, Group>());
     const group = getOrAdd(
@@ -91,6 +93,7 @@ export class MemoryTier {
   }
 
   private unindex(entry: Entry): void {
+    this.directory.remove(entry);
     const { service, serviceKey, messageKey, reach, reads } = entry.key;
     for (const label of reads ?? []) {
       const readers = this.readers.get(label);
@@ -105,6 +108,12 @@ export class MemoryTier {
     if (reach !== "named") group[reach].delete(entry);
     if (group.byMessageKey.size === 0) groups?.delete(serviceKey);
   }
+}
+
+function sizeOf(entry: Entry): number {
+  const { body, key, meta } = entry;
+  const query = listingsIn(entry).length > 0 ? 3 * JSON.stringify(meta).length : 0;
+  return body.length + 2 * (key.serviceKey.length + key.messageKey.length) + query + ENTRY_OVERHEAD;
 }
 
 function variantsIn(held: Entry | Set<Entry> | undefined): Entry[] {

@@ -1,5 +1,7 @@
 import { describeError } from "../base/errors.js";
+import type { ContainmentInput } from "../config/containment.js";
 import { parseDuration } from "../config/values.js";
+import { writeContainment } from "../containment/provider-rule.js";
 import { writeInvalidationRequest, writeResponseCache } from "../soap/cache-blocks.js";
 import { Expression } from "../xml/xpath.js";
 import { Callbacks } from "./callbacks.js";
@@ -12,6 +14,8 @@ export interface OperationRule {
   ttl: string;
   /** The XPath of what determines the reply. Without it, the whole Body does. */
   messageKey?: string;
+  /** For a search: how narrower queries follow from a reply. It has the form that a gateway's config gives it. */
+  containment?: ContainmentInput;
 }
 
 export interface CacheControlOptions {
@@ -76,14 +80,14 @@ export function controlCache(server: object, options: CacheControlOptions): Cach
   };
 }
 
-function responseCacheOf(operation: string, { ttl, messageKey }: OperationRule): string {
+function responseCacheOf(operation: string, { ttl, messageKey, containment }: OperationRule): string {
   try {
     if (messageKey) new Expression(messageKey);
   } catch (error) {
     throw new Error(`the messageKey of ${operation} cannot be used: ${describeError(error)}`);
   }
   const freshness = Math.min(Math.floor(milliseconds(ttl, `the ttl of ${operation}`) / 1000), 2 ** 31 - 1);
-  return writeResponseCache({ messageKey, freshness });
+  return writeResponseCache({ messageKey, freshness }, containment && writeContainment(containment));
 }
 
 function milliseconds(duration: string, what: string): number {

@@ -56,9 +56,12 @@ export function readResponseCache(block: Element): ResponseCache {
   };
 }
 
-export function writeResponseCache({ serviceKey, messageKey, freshness }: Omit<ResponseCache, "namespaces">): string {
+export function writeResponseCache(
+  { serviceKey, messageKey, freshness }: Omit<ResponseCache, "namespaces">,
+  containmentXml = "",
+): string {
   const coherence = `<coherence>${leaf("delta-freshness", String(freshness))}</coherence>`;
-  return `<ResponseCache ${OURS}>${leaf("serviceKey", serviceKey)}${leaf("messageKey", messageKey)}${coherence}</ResponseCache>`;
+  return `<ResponseCache ${OURS}>${leaf("serviceKey", serviceKey)}${leaf("messageKey", messageKey)}${coherence}${containmentXml}</ResponseCache>`;
 }
 
 /** The `invalidate` elements among these, bare or wrapped in `InvalidationRequest`. */

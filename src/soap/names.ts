@@ -15,6 +15,9 @@ export const ADDRESSING_NS: ReadonlySet<string | null> = new Set([
   "http://schemas.xmlsoap.org/ws/2004/08/addressing",
 ]);
 
+export const XSI = "http://www.w3.org/2001/XMLSchema-instance";
+export const ENCODING_11 = "http://schemas.xmlsoap.org/soap/encoding/";
+export const ENCODING_12 = "http://www.w3.org/2003/05/soap-encoding";
 export const SIGNATURE_NS = "http://www.w3.org/2000/09/xmldsig#";
 export const ENCRYPTION_NS = "http://www.w3.org/2001/04/xmlenc#";
 

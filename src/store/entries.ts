@@ -1,5 +1,17 @@
+import type { Fragment } from "postgres";
 import { json, only, type Sql } from "./database.js";
-import type { Entry, EntryRecord, InvalidationRecord, Key, UsageReport } from "./entry.js";
+import {
+  BROADEST_LISTED,
+  type Entry,
+  type EntryRecord,
+  type InvalidationRecord,
+  type Key,
+  type Listed,
+  type Listing,
+  MOST_LISTED,
+  NEAREST_LISTED,
+  type UsageReport,
+} from "./entry.js";
 
 type Row = Omit<Entry, "key" | "expiresAt" | "staleUntil"> & { expiresAt: number | null; staleUntil: number | null };
 
@@ -9,7 +21,7 @@ export class EntryTable {
 
   async find(key: Key): Promise<Entry | undefined> {
     const [row] = await this.sql<Row[]>`
-      select ${this.valueColumns()}
+      select body, ${this.valueColumns()}
       from soapcache_private.entries where id = ${Buffer.from(key.id, "hex")}`;
     return row && toEntry(key, row);
   }
@@ -26,11 +38,23 @@ export class EntryTable {
 
   async findByIds(ids: readonly string[]): Promise<Entry[]> {
     const rows = await this.sql<(Row & { key: Key })[]>`
-      select ${this.valueColumns()}, jsonb_strip_nulls(jsonb_build_object(
-        'id', encode(id, 'hex'), 'service', service, 'operation', operation, 'serviceKey', service_key,
-        'messageKey', message_key, 'variant', variant, 'reach', reach, 'reads', reads)) as key
+      select body, ${this.valueColumns()}, ${this.keyColumn()}
       from soapcache_private.entries
       where id = any(array(select decode(jsonb_array_elements_text(${json(ids)}::text::jsonb), 'hex')))`;
+    return rows.map((row) => toEntry(row.key, row));
+  }
+
+  /** The entries listed under these probes, without their bodies. */
+  async listed(probes: readonly Listing[]): Promise<Listed[]> {
+    const rows = await this.sql<(Row & { key: Key })[]>`
+      select ${this.valueColumns()}, ${this.keyColumn()} from soapcache_private.entries where id = any(array(
+        select l.id from soapcache_private.listings_in(${json({ listings: probes })}::text::jsonb) probe, lateral (
+          (select id from soapcache_private.listings where bucket = probe.bucket and bound >= probe.bound
+           order by bound limit ${NEAREST_LISTED})
+          union all
+          (select id from soapcache_private.listings where bucket = probe.bucket and bound >= probe.bound
+           order by bound desc limit ${BROADEST_LISTED})
+        ) l limit ${MOST_LISTED}))`;
     return rows.map((row) => toEntry(row.key, row));
   }
 
@@ -54,9 +78,15 @@ export class EntryTable {
     await this.sql`insert into soapcache_private.set_aside (error, record) values (${error}, ${json(record)})`;
   }
 
-  private valueColumns() {
+  private keyColumn(): Fragment {
+    return this.sql`jsonb_strip_nulls(jsonb_build_object(
+      'id', encode(id, 'hex'), 'service', service, 'operation', operation, 'serviceKey', service_key,
+      'messageKey', message_key, 'variant', variant, 'reach', reach, 'reads', reads)) as key`;
+  }
+
+  private valueColumns(): Fragment {
     return this.sql`
-      body, meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
+      meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
       soapcache_private.to_ms(expires_at) as "expiresAt", soapcache_private.to_ms(stale_until) as "staleUntil"`;
   }
 }

@@ -38,6 +38,26 @@ export interface Entry<Meta = unknown> extends Value<Meta> {
   staleUntil: number;
 }
 
+/** A place in the query directory. A probe finds the listings of its bucket whose bound is at least its own. */
+export interface Listing {
+  /** 12 hex digits. */
+  bucket: string;
+  bound: number;
+}
+
+/** An entry as the directory gives it. */
+export type Listed = Omit<Entry, "body">;
+
+/** A probe gives this many listings next to its bound, and this many from the far end. */
+export const NEAREST_LISTED = 16;
+export const BROADEST_LISTED = 4;
+export const MOST_LISTED = 200;
+
+/** A broad entry lists itself through its meta. */
+export function listingsIn({ key, meta }: Listed): Listing[] {
+  return (key.reach === "broad" && (meta as { listings?: Listing[] }).listings) || [];
+}
+
 /** Either by key, where a missing part matches anything, or by the tables and columns that changed. */
 export interface Invalidation {
   service?: string;

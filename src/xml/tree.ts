@@ -82,6 +82,11 @@ function compareByOrder(this: Node, other: Node): number {
   return (other as Numbered).order < (this as Numbered).order ? precedes : follows;
 }
 
+/** A node's place in document order. */
+export function orderOf(node: Node): number {
+  return (node as Numbered).order;
+}
+
 export function sourceOf(element: Element): Source {
   return (element as Sourced).source;
 }

@@ -1,7 +1,8 @@
 import { createContext, Script } from "node:vm";
 import library from "xpath";
 import { describeError, errorCode } from "../base/errors.js";
-import { ATTRIBUTE, type Document, ELEMENT, type Node, TreeBuilder, XML_NS } from "./tree.js";
+import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, XML_NS } from "./tree.js";
+import { type LocationPath, walkerFor } from "./walk.js";
 
 export type Namespaces = Readonly<Record<string, string>>;
 
@@ -22,7 +23,7 @@ export class XPathTooCostly extends XPathError {}
 /** The library's parse tree and values, which its typings leave out. */
 interface Syntax {
   nodeTest?: { localName?: string; prefix?: string | null };
-  locationPath?: object;
+  locationPath?: LocationPath;
   filter?: Syntax;
   functionName?: string;
   arguments?: Syntax[];
@@ -34,7 +35,7 @@ interface Value {
 }
 interface Parsed {
   expression: { expression: Syntax };
-  evaluate(options: { node: Document; namespaces: (prefix: string) => string | undefined }): Value;
+  evaluate(options: { node: Node; namespaces: (prefix: string) => string | undefined }): Value;
 }
 const xpath = library as unknown as {
   parse(source: string): Parsed;
@@ -54,6 +55,8 @@ export class Expression {
   readonly names = new Set<string>();
   /** The prefixes that the expression uses. */
   readonly namespaces: Record<string, string> = {};
+  readonly selectsNodes: boolean;
+  private readonly walk: ((from: Node) => Node[]) | undefined;
   private readonly parsed: Parsed;
   private readonly paths: Parsed[];
   private readonly concatenated: Parsed[];
@@ -76,12 +79,14 @@ export class Expression {
     const call = root.filter ?? root;
     this.paths = pathsReadAsText(root).map(part);
     this.concatenated = call.functionName === "concat" ? (call.arguments ?? []).map(part) : [];
+    this.walk = root.locationPath && !root.filter ? walkerFor(root.locationPath, this.namespaces) : undefined;
     // Wrong argument counts and types show only in evaluation.
-    this.select(new TreeBuilder().document);
+    this.selectsNodes = this.select(new TreeBuilder().document).kind === "nodes";
   }
 
   /** Throws XPathError, or XPathTooCostly when evaluation has to be cut short. */
-  select(node: Document): Selection {
+  select(node: Node): Selection {
+    if (this.walk) return { kind: "nodes", nodes: this.walk(node) };
     const options = { node, namespaces: (prefix: string) => this.namespaces[prefix] };
     return withTimeLimit((): Selection => {
       const value = this.parsed.evaluate(options);
@@ -93,6 +98,12 @@ export class Expression {
         seams: this.concatenated.map((argument) => argument.evaluate(options).stringValue().length),
       };
     });
+  }
+
+  /** For an expression that selects nodes. Throws as `select` does. */
+  nodes(from: Node): Node[] {
+    const selection = this.select(from);
+    return selection.kind === "nodes" ? selection.nodes : [];
   }
 
   private prepare(syntax: Syntax, declared: Namespaces): void {
