@@ -1,8 +1,9 @@
 import { adminHandler } from "./admin/admin.js";
 import { type Core, startCore } from "./assembly/core.js";
+import { openGateway, serveGateway } from "./assembly/gateway.js";
 import { Parts } from "./assembly/parts.js";
 import type { Clock } from "./base/clock.js";
-import { describeError, errorCode, UserError } from "./base/errors.js";
+import { describeError, errorCode } from "./base/errors.js";
 import type { Log } from "./base/log.js";
 import { Bridge, DEFAULT_BRIDGE, hasBridge } from "./bridge/bridge.js";
 import { installScript } from "./bridge/install.js";
@@ -10,11 +11,10 @@ import { SqlCalls } from "./bridge/sql-calls.js";
 import { preload } from "./calls/preload.js";
 import type { Config } from "./config/schema.js";
 import type { Address } from "./config/values.js";
-import { gatewayHandler } from "./gateway/gateway.js";
 import { dialable, hostPort, Listener } from "./http/listener.js";
-import { InvalidationService } from "./invalidation/web-service.js";
-import { inspectSources } from "./sources/inspect.js";
+import { requireSources } from "./sources/inspect.js";
 import { runScript } from "./store/sql-text.js";
+import { WorkerPool } from "./workers/pool.js";
 
 export interface AppOptions {
   config: Config;
@@ -26,22 +26,21 @@ export interface App {
   url: string;
   adminUrl: string;
   core: Core;
+  /** Throws UserError, and then the old config stays. */
+  reload(config: Config): Promise<void>;
   stop(): Promise<void>;
 }
 
 const DEFAULT_ADMIN: Address = { host: "127.0.0.1", port: 8081 };
 
-/** Starts a gateway. Throws UserError, with nothing left running. */
+/** Starts a gateway. With workers, this process keeps all but the gateway's port. Throws UserError, with nothing left running. */
 export function startApp({ config, clock, log }: AppOptions): Promise<App> {
   const parts = new Parts(log);
   return parts.guard(async () => {
-    const [problem] = (await inspectSources(config)).errors;
-    if (problem) throw new UserError(problem);
-    const headersTimeout = config.limits.slowSender;
-    const gateway = await Listener.open({ address: config.listen, setting: "listen", tls: config.tls, headersTimeout });
-    parts.onStop(() => gateway.close(0));
+    await requireSources(config);
+    const gateway = config.workers === 1 ? await openGateway(config, parts) : undefined;
     const admin = await onConfiguredOrFreePort(config.admin.listen, DEFAULT_ADMIN, (address) =>
-      Listener.open({ address, setting: "admin.listen", headersTimeout }),
+      Listener.open({ address, setting: "admin.listen", headersTimeout: config.limits.slowSender }),
     );
     parts.onStop(() => admin.close(0));
     const bridge = hasBridge(config)
@@ -51,39 +50,78 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
       : undefined;
     parts.onStop(() => bridge?.close(0));
 
-    const core = await startCore(
-      { config, clock, log, manages: config.manager.enabled, memoryBytes: config.cache.memory },
-      parts,
-    );
+    const share = Math.floor(config.cache.memory / (gateway ? 1 : config.workers + (bridge ? 1 : 0)));
+    const memoryBytes = gateway || bridge ? share : 0;
+    const core = await startCore({ config, clock, log, manages: config.manager.enabled, memoryBytes }, parts);
     await core.publishRules();
-    const { services, calls, cache } = core;
-    const invalidation = new InvalidationService(cache.invalidations);
-    gateway.serve(gatewayHandler({ services, calls, log, invalidation: (...args) => invalidation.handle(...args) }));
-    admin.serve(adminHandler());
-    const gatewayUrl = (): string => services.config.publicUrl ?? gateway.url;
+    const { services, calls, cache, database, queue } = core;
+    const pool = gateway ? undefined : poolFor(core, share, parts, log);
+    if (gateway) serveGateway(gateway, core, parts, log);
+    const url = gateway?.url ?? (await (pool as WorkerPool).start());
+
+    const gatewayUrl = (): string => services.config.publicUrl ?? url;
     bridge?.serve(new SqlCalls({ services, calls, gatewayUrl, log }));
-    if (bridge && core.database.owned)
-      await runScript(core.database.url, installScript(config, dialable(bridge.address)));
-    parts.onStop(() => {
-      const longestCall = Math.max(...services.all().map((service) => service.config.timeout));
-      return Promise.all([gateway.close(longestCall), bridge?.close(longestCall)]);
-    });
+    if (bridge && database.owned) await runScript(database.url, installScript(config, dialable(bridge.address)));
+    parts.onStop(() => bridge?.close(services.longestCall));
+
+    const snapshots = async (): ReturnType<WorkerPool["snapshots"]> => [
+      core.snapshot(),
+      ...((await pool?.snapshots()) ?? []),
+    ];
+    admin.serve(
+      adminHandler({
+        sql: database.sql,
+        queue,
+        config: () => services.config,
+        invalidations: cache.invalidations,
+        snapshots,
+        clock,
+      }),
+    );
 
     const stopping = new AbortController();
     parts.onStop(() => stopping.abort());
-    const { signal } = stopping;
-    cache.entries.warm(signal).catch((error: unknown) => {
-      if (!signal.aborted) log.warn({ cause: describeError(error) }, "memory was not warmed");
-    });
-    for (const service of services.all()) void preload(service, { calls, gatewayUrl: gatewayUrl(), log, signal });
+    const preloadAll = (): void => {
+      for (const service of services.all())
+        void preload(service, { calls, gatewayUrl: gatewayUrl(), log, signal: stopping.signal });
+    };
+    preloadAll();
+    const reload = async (next: Config): Promise<void> => {
+      await requireSources(next);
+      await core.reload(next);
+      await pool?.reload(services.config);
+      await core
+        .publishRules()
+        .catch((error: unknown) =>
+          log.warn({ cause: describeError(error) }, "the expressions were not copied to the database"),
+        );
+      preloadAll();
+    };
 
-    const urls = services.all().map(({ name }) => `${gateway.url}/${name}`);
+    const urls = services.all().map(({ name }) => `${url}/${name}`);
     log.info(
-      { url: gateway.url, admin: admin.url, bridge: bridge && hostPort(bridge.address), services: urls },
+      { url, admin: admin.url, bridge: bridge && hostPort(bridge.address), services: urls },
       "soapcache is ready",
     );
-    return { url: gateway.url, adminUrl: admin.url, core, stop: () => parts.stop() };
+    return { url, adminUrl: admin.url, core, reload, stop: () => parts.stop() };
   });
+}
+
+function poolFor(
+  { services, cache: { invalidations } }: Core,
+  memoryBytes: number,
+  parts: Parts,
+  log: Log,
+): WorkerPool {
+  const pool = new WorkerPool({
+    config: () => services.config,
+    memoryBytes,
+    hear: (news) => invalidations.hear(news),
+    log,
+  });
+  invalidations.tellSiblings = (news) => pool.tell(news);
+  parts.onStop(() => pool.stop(services.longestCall));
+  return pool;
 }
 
 /** A port that the operator never asked for must not keep a second gateway from starting. */

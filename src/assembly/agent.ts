@@ -1,12 +1,12 @@
 import { type Agent, buildAgent, type Connected } from "../agent/agent.js";
 import { Memo } from "../agent/memo.js";
 import { systemClock } from "../base/clock.js";
-import { describeError, UserError } from "../base/errors.js";
+import { describeError } from "../base/errors.js";
 import { createLog, Outage } from "../base/log.js";
 import { repeat } from "../base/timing.js";
 import { configFrom } from "../config/load.js";
 import type { ConfigInput } from "../config/schema.js";
-import { inspectSources } from "../sources/inspect.js";
+import { requireSources } from "../sources/inspect.js";
 import { startCore } from "./core.js";
 import { Parts } from "./parts.js";
 
@@ -31,8 +31,7 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
   const config = configFrom(settings, { needsServices: false });
   const log = createLog(config.logLevel, options.log ?? process.stderr);
   const clock = options.clock ?? systemClock;
-  const [problem] = (await inspectSources(config)).errors;
-  if (problem) throw new UserError(problem);
+  await requireSources(config);
 
   const outage = new Outage(log, "starting the cache");
   let running: (Connected & { parts: Parts }) | undefined;

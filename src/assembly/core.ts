@@ -4,6 +4,8 @@ import { Calls } from "../calls/calls.js";
 import { createReadSources } from "../calls/derivations.js";
 import { LearntRules } from "../calls/learnt-rules.js";
 import { Services } from "../calls/services.js";
+import { type Snapshot, snapshotOf } from "../calls/snapshot.js";
+import { forReload } from "../config/reload.js";
 import type { Config } from "../config/schema.js";
 import { Cache } from "../lookup/cache.js";
 import { Manager } from "../manager/manager.js";
@@ -38,6 +40,9 @@ export interface Core {
   calls: Calls;
   /** Copies the operator's expressions to the database, and drops entries keyed by former ones. */
   publishRules(): Promise<void>;
+  /** Takes on new services, sources and policies. If it throws, the old ones stay. */
+  reload(config: Config): Promise<void>;
+  snapshot(): Snapshot;
 }
 
 /** The shares of memory for remembered requests and for replies read into rows. The rest holds replies. */
@@ -99,5 +104,20 @@ export async function startCore(
     const outdated = await services.publish(ruleTable);
     if (outdated.length > 0) await cache.invalidations.invalidate(outdated);
   };
-  return { database, queue, cache, locks, sources, services, calls, publishRules };
+  const adopt = async (next: Config): Promise<void> => {
+    await sources.configure(next.sources);
+    services.replace(next);
+    log.level = next.logLevel;
+  };
+  const reload = async (given: Config): Promise<void> => {
+    const running = services.config;
+    const { config: next, needRestart } = forReload(running, given);
+    await adopt(next).catch(async (error: unknown) => {
+      await adopt(running);
+      throw error;
+    });
+    if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");
+  };
+  const snapshot = (): Snapshot => snapshotOf(cache, calls, sources);
+  return { database, queue, cache, locks, sources, services, calls, publishRules, reload, snapshot };
 }

@@ -55,6 +55,7 @@ export class Calls {
 
   /** Not a promise if the request was seen before and its entry is fresh in memory. */
   call(service: Service, request: CallRequest): Answer | Promise<Answer> {
+    const started = performance.now();
     const plan = this.memo.get(service, request);
     if (plan?.cached) {
       const now = this.parts.clock.now();
@@ -65,7 +66,7 @@ export class Calls {
           detail: "",
           parameters: `hit${ttlParameter(entry, plan.cached, now)}`,
         };
-        this.counters.count(plan, verdict, true);
+        this.counters.count(plan, verdict, true, performance.now() - started);
         return fromStored(entry as StoredReply, plan, verdict, now - entry.storedAt);
       }
     }
@@ -84,6 +85,7 @@ export class Calls {
   }
 
   private async callInFull(service: Service, request: CallRequest, known: Plan | undefined): Promise<Answer> {
+    const started = performance.now();
     let plan = known;
     const bill: Bill = {};
     let answer: Answer;
@@ -99,10 +101,8 @@ export class Calls {
       plan ??= { service, version, rulesVersion: -1, demand: {} };
       answer = fromFault(error.fault, plan, refused(error.detail));
     }
-    charge(
-      this.counters.count(plan, answer.verdict, answer.status < 300 && answer.verdict.detail !== "fault"),
-      bill.ms,
-    );
+    const succeeded = answer.status < 300 && answer.verdict.detail !== "fault";
+    charge(this.counters.count(plan, answer.verdict, succeeded, performance.now() - started), bill.ms);
     bill.settled = true;
     const { outcome, detail } = answer.verdict;
     this.parts.log.debug(
@@ -171,7 +171,7 @@ export class Calls {
       onProviderCall: (ms, failure) => {
         if (bill.settled) charge(this.counters.background(plan), ms);
         else bill.ms = ms;
-        this.counters.providerCalled(name, failure);
+        this.counters.providerCalled(name, ms, failure);
         const outage = this.outages.get(name) ?? new Outage(log.child({ service: name }), "the provider");
         this.outages.set(name, outage);
         // A fault is an answer, and may be about one request alone.

@@ -1,5 +1,6 @@
 import type { Tally, Usage } from "../lookup/usage.js";
 import type { Verdict } from "./answer.js";
+import { Latencies } from "./latency.js";
 import type { Plan } from "./plan.js";
 import type { Reason } from "./reasons.js";
 
@@ -16,6 +17,7 @@ const MOST_OPERATIONS = 200;
 
 /** Counts calls under labels that callers cannot multiply. */
 export class Counters {
+  readonly latencies = new Latencies();
   readonly providers = new Map<string, ProviderState>();
   /** By service, the operation names in use as labels, each with its tally of plain hits. */
   private readonly admitted = new Map<string, Map<string, Tally>>();
@@ -23,7 +25,8 @@ export class Counters {
   constructor(private readonly usage: Usage) {}
 
   /** An operation gets a label of its own once the config names it or the provider has answered it with a result. */
-  count(plan: Plan, { outcome, detail }: Verdict, succeeded: boolean): Tally {
+  count(plan: Plan, { outcome, detail }: Verdict, succeeded: boolean, ms: number): Tally {
+    this.latencies.observe(plan.service.name, outcome, ms);
     const hits = this.hitTally(plan, succeeded);
     const tally =
       hits && outcome === "fresh" && detail === ""
@@ -33,7 +36,8 @@ export class Counters {
     return tally;
   }
 
-  providerCalled(service: string, failure: Reason | undefined): void {
+  providerCalled(service: string, ms: number, failure: Reason | undefined): void {
+    this.latencies.observe(service, "provider", ms);
     const { calls = 0, failures = 0 } = this.providers.get(service) ?? {};
     this.providers.set(service, { calls: calls + 1, failures: failures + (failure ? 1 : 0), failure, at: Date.now() });
   }

@@ -39,6 +39,7 @@ export const REASONS = {
   "provider-reset": ["The provider dropped the connection."],
   "provider-error": ["The provider answered 5xx without a SOAP fault."],
   "provider-fault": ["The provider answered with a Server or Receiver fault."],
+  limit: ["The request is past a limit on size or nesting.", "limits"],
   "only-if-cached": ["The caller sent Cache-Control: only-if-cached, and nothing was cached."],
 } as const satisfies Record<string, readonly [meaning: string, setting?: string]>;
 

@@ -15,6 +15,11 @@ export class Services {
     return this.parts.config;
   }
 
+  /** How long a call under way may still take. */
+  get longestCall(): number {
+    return Math.max(0, ...this.all().map((service) => service.config.timeout));
+  }
+
   get(name: string): Service | undefined {
     return this.current.get(name);
   }

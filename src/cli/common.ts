@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { ZodType } from "zod";
-import { UserError } from "../base/errors.js";
+import { describeError, UserError } from "../base/errors.js";
 import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
@@ -79,4 +79,22 @@ export function stopSignal(): Promise<void> {
     };
     process.on("SIGTERM", onSignal).on("SIGINT", onSignal);
   });
+}
+
+/** Listens from now on, since SIGHUP would end the process. The function returned says what a reload does. */
+export function reloadSignal(log: Log): (reload: () => Promise<void>) => void {
+  let begin: (reload: () => Promise<void>) => void = () => undefined;
+  const ready = new Promise<() => Promise<void>>((resolve) => {
+    begin = resolve;
+  });
+  let last: Promise<unknown> = ready;
+  process.on("SIGHUP", () => {
+    last = last
+      .then(async () => await (await ready)())
+      .then(() => log.info("the config was reloaded"))
+      .catch((error: unknown) =>
+        log.error({ cause: describeError(error) }, "the new config was refused; the old one stays"),
+      );
+  });
+  return begin;
 }

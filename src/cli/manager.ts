@@ -4,19 +4,34 @@ import { Parts } from "../assembly/parts.js";
 import { systemClock } from "../base/clock.js";
 import { createLog } from "../base/log.js";
 import { loadConfig } from "../config/load.js";
+import type { Config } from "../config/schema.js";
 import { ManagerSettings } from "../manager/settings.js";
 import { managerStatus } from "../manager/status.js";
 import { UpkeepTable } from "../store/upkeep.js";
-import { type CommonOptions, commandLog, loadOrDefault, print, report, stopSignal, table } from "./common.js";
+import {
+  type CommonOptions,
+  commandLog,
+  loadOrDefault,
+  print,
+  reloadSignal,
+  report,
+  stopSignal,
+  table,
+} from "./common.js";
 import { withDatabase } from "./database.js";
 
 export async function run(options: CommonOptions): Promise<void> {
   const stopped = stopSignal();
-  const config = loadConfig(options.config, process.env, { needsServices: false });
+  const load = (): Config => loadConfig(options.config, process.env, { needsServices: false });
+  const config = load();
   const log = createLog(config.logLevel);
   const parts = new Parts(log);
+  const onReload = reloadSignal(log);
   // It answers no callers, so it keeps no replies in memory.
-  await parts.guard(() => startCore({ config, clock: systemClock, log, manages: true, memoryBytes: 0 }, parts));
+  const core = await parts.guard(() =>
+    startCore({ config, clock: systemClock, log, manages: true, memoryBytes: 0 }, parts),
+  );
+  onReload(() => core.reload(load()));
   log.info("the Cache Manager is ready");
   await stopped;
   await parts.stop();

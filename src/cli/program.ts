@@ -1,6 +1,5 @@
-import { readFileSync } from "node:fs";
 import { Command } from "commander";
-import { packagePath } from "../base/files.js";
+import { packageVersion } from "../base/files.js";
 
 // Each command's code is loaded when it runs, so that the quick ones start quickly.
 
@@ -23,10 +22,9 @@ function withJson(made: Command): Command {
 }
 
 export function buildProgram(): Command {
-  const { version } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
   const program = new Command("soapcache")
     .description("A caching gateway for SOAP services: fresh cache, then live call, then stale copy.")
-    .version(version)
+    .version(packageVersion())
     .addHelpText(
       "after",
       "\nExample:\n  soapcache serve --upstream https://example.com/Tracking.svc --cache 'Get*' --ttl 5m",

@@ -7,7 +7,7 @@ import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { type Address, address } from "../config/values.js";
 import { DEFAULT_SERVICE } from "../gateway/routes.js";
-import { type CommonOptions, parseFlag, print, stopSignal } from "./common.js";
+import { type CommonOptions, parseFlag, print, reloadSignal, stopSignal } from "./common.js";
 
 interface ServeOptions extends CommonOptions {
   /** --config was given. */
@@ -22,7 +22,9 @@ export async function serve(options: ServeOptions): Promise<void> {
   const stopped = stopSignal();
   const config = configOf(options);
   const log = createLog(config.logLevel);
+  const onReload = reloadSignal(log);
   const app = await startApp({ config, clock: systemClock, log });
+  onReload(() => app.reload(configOf(options)));
   await stopped;
   await app.stop();
   log.info("soapcache has stopped");

@@ -132,6 +132,7 @@ export const configSchema = section({
   database: url("postgres", "postgresql").optional(),
   redis: url("redis", "rediss").optional(),
   secret: text.refine((value) => value.length >= 16, { error: "must have at least 16 characters" }).optional(),
+  workers: integer(1, 256).prefault(1),
   logLevel: choice(...LOG_LEVELS).default("info"),
   admin: section({ listen: address.optional(), token: text.optional() }).prefault({}),
   bridge: section({

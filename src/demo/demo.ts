@@ -6,11 +6,11 @@ import { packagePath } from "../base/files.js";
 import { createLog } from "../base/log.js";
 import { checkConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
+import { adminToken } from "../config/secrets.js";
 import type { Address } from "../config/values.js";
-import { renderEnvelope } from "../soap/fault.js";
-import { CONTENT_TYPE } from "../soap/names.js";
 import { queryOrders } from "./orders.js";
 import { TrackingProvider } from "./tracking-provider.js";
+import { keepCalling, post, sampleCall } from "./traffic.js";
 
 export interface DemoOptions {
   /** A config whose addresses, database and data directory the demo uses. */
@@ -21,7 +21,6 @@ export interface DemoOptions {
 }
 
 const PARCEL = "285982392432";
-const ACTION = '"http://example.com/tracking/GetTrackingInfo"';
 const PAST_THE_TTL_MS = 6 * 60_000;
 
 /** A real provider behind a real gateway. It shows each outcome once, then stays up until `stopped`. */
@@ -34,7 +33,14 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
     parts.onStop(() => provider.stop());
 
     const own = configFor(provider.url);
-    const config = { ...(base ?? own), services: own.services, tls: undefined, publicUrl: undefined };
+    const config = {
+      ...(base ?? own),
+      services: own.services,
+      workers: 1,
+      sources: {},
+      tls: undefined,
+      publicUrl: undefined,
+    };
     const time = { ahead: 0 };
     const clock = { now: (): number => Date.now() + time.ahead };
     print("Starting PostgreSQL, a gateway and a parcel-tracking provider that takes 200 ms a call ...\n");
@@ -48,9 +54,11 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
     await tour(app, provider, time, print);
     if (app.core.database.owned) await queryOrders(app, print);
     print(`\nThe gateway is still running. Try it; the second call is a hit:\n\n  ${curlLine(app, "1042")}\n`);
+    print(`  Dashboard  ${app.adminUrl}/?token=${encodeURIComponent(adminToken(config))}`);
     print(`  WSDL       ${app.url}/tracking?wsdl`);
     print('  SQL        psql "$(npx soapcache db-url)"');
-    print("\nPress Ctrl-C to stop.");
+    print("\nA few calls a second keep the dashboard busy. Press Ctrl-C to stop.");
+    parts.onStop(keepCalling(app.url).stop);
     await stopped;
   });
   await parts.stop();
@@ -93,9 +101,8 @@ async function tour(
   await provider.start();
 }
 
-function requestFor(parcel: string): string {
-  const call = `<GetTrackingInfo xmlns="http://example.com/tracking/"><TrackingNumber>${parcel}</TrackingNumber></GetTrackingInfo>`;
-  return renderEnvelope("1.1", call).replace(/^<\?.*?\?>/, "");
+function requestFor(parcel: string): ReturnType<typeof sampleCall> {
+  return sampleCall("GetTrackingInfo", `<TrackingNumber>${parcel}</TrackingNumber>`);
 }
 
 async function track(
@@ -103,8 +110,7 @@ async function track(
   parcel: string,
 ): Promise<{ outcome: string; ms: number; status: string; cacheStatus: string }> {
   const started = performance.now();
-  const headers = { "Content-Type": CONTENT_TYPE["1.1"], SOAPAction: ACTION };
-  const response = await fetch(`${url}/tracking`, { method: "POST", headers, body: requestFor(parcel) });
+  const response = await post(url, requestFor(parcel));
   const status = /Status>([^<]*)</.exec(await response.text())?.[1] ?? `HTTP ${response.status}`;
   const cacheStatus = response.headers.get("cache-status") ?? "";
   const outcome = cacheStatus.includes("detail=stale") ? "stale" : cacheStatus.includes("; hit") ? "hit" : "miss";
@@ -112,5 +118,6 @@ async function track(
 }
 
 function curlLine({ url }: App, parcel: string): string {
-  return `curl -i ${url}/tracking -H 'Content-Type: text/xml' -H 'SOAPAction: ${ACTION}' -d '${requestFor(parcel)}'`;
+  const { action, body } = requestFor(parcel);
+  return `curl -i ${url}/tracking -H 'Content-Type: text/xml' -H 'SOAPAction: ${action}' -d '${body}'`;
 }

@@ -20,6 +20,13 @@ export interface InvalidationParts {
   log: Log;
 }
 
+/** What one worker tells the others of the same gateway. */
+export interface News {
+  records: InvalidationRecord[];
+  /** They are in the log. */
+  durable: boolean;
+}
+
 const MOST_PENDING = 10_000;
 const RETRY_MS = 200;
 const ACKNOWLEDGE_LIMIT_MS = 5000;
@@ -28,6 +35,8 @@ const CALLER_WAIT_MS = 150;
 /** Applies invalidations to this process at once, and holds on to them until they are in the database. */
 export class Invalidations {
   readonly journal = new Journal();
+  /** Set under `workers`. It resolves once the gateway's other processes have heard. */
+  tellSiblings: ((news: News) => Promise<void>) | undefined;
   /** Applied here but not yet durable, by content. The table may still hold what they cover. */
   private readonly pending = new Map<string, InvalidationRecord>();
   private readonly writing = new Set<InvalidationRecord>();
@@ -45,8 +54,10 @@ export class Invalidations {
 
   /** Resolves with the number of stored entries removed, once that is durable. Rejects if it is not. */
   async invalidate(invalidations: readonly Invalidation[]): Promise<number> {
-    const removed = await within(ACKNOWLEDGE_LIMIT_MS, this.write(this.accept(invalidations)));
+    const records = this.accept(invalidations);
+    const removed = await within(ACKNOWLEDGE_LIMIT_MS, this.write(records));
     if (removed === undefined) throw new Error("the database does not answer");
+    await this.tellSiblings?.({ records, durable: true });
     return removed;
   }
 
@@ -58,8 +69,20 @@ export class Invalidations {
     if (this.stopped) return;
     const records = this.accept(invalidations);
     for (const record of records) this.parts.outbox.add("invalidations", contentOf(record).length + 100, () => record);
-    if (!this.parts.follower.reachable) return;
-    await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined);
+    const removed = this.parts.follower.reachable
+      ? await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined)
+      : undefined;
+    await this.tellSiblings?.({ records, durable: removed !== undefined });
+  }
+
+  /** Applies a sibling's invalidations. Until they are durable, this process holds on to them too. */
+  async hear({ records, durable }: News): Promise<void> {
+    for (const record of records) {
+      this.apply(record);
+      if (!durable) this.pending.set(contentOf(record), record);
+    }
+    if (this.pending.size > MOST_PENDING) this.widenPending();
+    if (durable) await within(CALLER_WAIT_MS, this.parts.follower.catchUp());
   }
 
   get anyPending(): boolean {

@@ -1,4 +1,4 @@
-import { describeError, redactUrl } from "../base/errors.js";
+import { describeError, redactUrl, UserError } from "../base/errors.js";
 import type { Config } from "../config/schema.js";
 import { dataPathOf } from "../config/sources.js";
 import { connectSource, missingIn } from "./catalog.js";
@@ -31,4 +31,10 @@ export async function inspectSources({ sources, services }: Config): Promise<Fin
     }
   }
   return findings;
+}
+
+/** Throws UserError for a table or column that its source lacks. */
+export async function requireSources(config: Config): Promise<void> {
+  const { errors } = await inspectSources(config);
+  if (errors.length > 0) throw new UserError(errors.join("; "));
 }

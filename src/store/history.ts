@@ -18,13 +18,14 @@ export class HistoryTable {
   constructor(private readonly sql: Sql) {}
 
   /** Oldest first. */
-  async versions(service: string, messageKey: string): Promise<Version[]> {
+  async versions(service: string, messageKey: string, id?: string): Promise<Version[]> {
     return await this.sql<Version[]>`
       select encode(id, 'hex') as id, operation, service_key as "serviceKey", variant, valid_from as "validFrom",
              valid_to as "validTo", end_reason as "endReason", length(body) as bytes,
              (extract(epoch from valid_from) * 1000000)::bigint::text as stamp
       from soapcache_private.history
       where left(message_key, 200) = left(${messageKey}::text, 200) and message_key = ${messageKey} and service = ${service}
+        and id = coalesce(decode(${id ?? null}, 'hex'), id)
       order by valid_from`;
   }
 

@@ -1,0 +1,110 @@
+import { z } from "zod";
+
+// What the JSON API answers. The OpenAPI description and the dashboard's types both come from here.
+
+const time = z.iso.datetime();
+const count = z.number();
+
+const savings = z.object({
+  calls: count,
+  hits: count.describe("Answered from the cache: fresh, derived or stale."),
+  hitRatio: count.nullable().describe("Of the calls that were not bypassed or refused."),
+  providerCalls: count,
+  providerMs: count,
+  savedCalls: count.describe("Calls answered without a provider call of their own, less background refreshes."),
+  savedMs: count.describe("Saved calls times the mean provider time in the period."),
+});
+
+export const overview = z.object({
+  stepMs: count,
+  totals: savings,
+  timeline: z.array(z.object({ at: time, calls: z.record(z.string(), count).describe("By outcome.") })),
+  operations: z.array(savings.extend({ service: z.string(), operation: z.string() })),
+  reasons: z.array(
+    z.object({
+      reason: z.string(),
+      outcome: z.string(),
+      calls: count,
+      meaning: z.string(),
+      setting: z.string().nullable(),
+      operations: z.array(z.string()),
+    }),
+  ),
+});
+
+const entry = z.object({
+  id: z.string(),
+  service: z.string(),
+  operation: z.string(),
+  serviceKey: z.string(),
+  messageKey: z.string(),
+  variant: z.string(),
+  storedAt: time,
+  expiresAt: time.nullable(),
+  fresh: z.boolean(),
+  hits: count,
+  bytes: count,
+});
+
+export const entryPage = z.object({
+  entries: z.array(entry),
+  next: z.string().nullable().describe("Pass it as `after` for the next page."),
+});
+
+export const entryDetail = entry.extend({
+  reply: z.string().describe("Formatted, and cut off after 200,000 characters."),
+  versions: z
+    .array(
+      z.object({
+        version: z.string(),
+        validFrom: time,
+        validTo: time.nullable(),
+        endReason: z.string().nullable(),
+        bytes: count,
+      }),
+    )
+    .describe("The latest 100, oldest first."),
+});
+
+export const diff = z.object({ lines: z.array(z.string()) });
+export const removed = z.object({ removed: count });
+export const failure = z.object({ error: z.string() });
+
+export const manager = z.object({
+  paused: z.boolean(),
+  variables: z.array(z.object({ name: z.string(), value: z.string(), from: z.enum(["config", "set"]) })),
+});
+
+const cause = z.string().nullable().describe("Null while it works.");
+
+export const health = z.object({
+  degraded: z.array(z.string()),
+  database: z.object({
+    failure: cause,
+    entries: count.nullable(),
+    bytes: count.nullable(),
+    setAside: count.nullable(),
+  }),
+  queue: z.object({ failure: cause, backend: z.string(), depth: count.nullable(), lagMs: count.nullable() }),
+  manager: manager.nullable(),
+  providers: z.array(
+    z.object({ service: z.string(), upstream: z.string(), calls: count, failures: count, failure: cause }),
+  ),
+  sources: z.array(
+    z.object({
+      name: z.string(),
+      tables: z.array(z.object({ name: z.string(), watch: z.string() })),
+      checks: count,
+      failure: cause,
+    }),
+  ),
+  memory: z.object({ entries: count, bytes: count, limitBytes: count, residentBytes: count }),
+});
+
+export type Savings = z.output<typeof savings>;
+export type Overview = z.output<typeof overview>;
+export type EntryRow = z.output<typeof entry>;
+export type EntryPage = z.output<typeof entryPage>;
+export type EntryDetail = z.output<typeof entryDetail>;
+export type Diff = z.output<typeof diff>;
+export type Health = z.output<typeof health>;
