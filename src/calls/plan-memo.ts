@@ -1,5 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { sha256 } from "../base/digest.js";
+import type { MessageId } from "../soap/addressing.js";
+import type { Span } from "../xml/scan.js";
 import type { Plan } from "./plan.js";
 import type { CallRequest } from "./request.js";
 import type { Service } from "./service.js";
@@ -8,7 +10,13 @@ import type { Service } from "./service.js";
 const LONGEST_LITERAL = 4096;
 const PLAN_OVERHEAD = 1200;
 
-/** Remembers the plans of requests by their bytes, so that a repeated request needs no XML parsing. */
+/** Only a guess at where the MessageID stands. Its characters cannot be markup, so they cannot change the parse. */
+const ID_SLOT = /(MessageID(?:\s[^<>]{0,300})?>)([\w:./@+=-]{1,200})</;
+
+/**
+ * Remembers the plans of requests by their bytes, so that a repeated request needs no XML parsing. Where a full parse
+ * has shown the guess at its MessageID to be right, the plan is remembered by the bytes around that value.
+ */
 export class PlanMemo {
   private readonly plans: LRUCache<string, Plan>;
 
@@ -25,27 +33,56 @@ export class PlanMemo {
 
   get(service: Service, request: CallRequest): Plan | undefined {
     if (request.pinned || request.stream) return undefined;
-    const plan = this.plans.get(printOf(service, request));
-    return plan?.service === service && plan.rulesVersion === service.rules.version ? plan : undefined;
+    const head = headOf(service, request);
+    const start = startOf(request);
+    const slot = slotIn(start);
+    const similar = slot && this.current(service, head + bodyOf(request, start, slot));
+    if (!similar) return this.current(service, head + bodyOf(request, start));
+    const { namespace } = similar.messageId as MessageId;
+    return { ...similar, messageId: { namespace, value: start.slice(slot.start, slot.end) } };
   }
 
   set(request: CallRequest, plan: Plan): void {
     // A time limit may have struck because the machine was busy.
     if (request.pinned || request.stream || plan.bypass === "bad-expression") return;
-    this.plans.set(printOf(plan.service, request), plan);
+    const start = startOf(request);
+    const slot = slotIn(start);
+    const isRight = slot?.start === plan.idBytes?.start && slot?.end === plan.idBytes?.end;
+    this.plans.set(headOf(plan.service, request) + bodyOf(request, start, isRight ? slot : undefined), plan);
+  }
+
+  private current(service: Service, print: string): Plan | undefined {
+    const plan = this.plans.get(print);
+    return plan?.service === service && plan.rulesVersion === service.rules.version ? plan : undefined;
   }
 }
 
-/** All that a plan depends on. No header holds a line break, so the parts cannot run together. */
-function printOf(service: Service, { path, headers, body }: CallRequest): string {
+/** All but the body that a plan depends on. No header holds a line break, so the parts cannot run together. */
+function headOf(service: Service, { path, headers }: CallRequest): string {
   const { keyedHeaders } = service;
   let head = `${service.name} ${path}\n`;
   for (let at = 0; at < headers.length; at += 2) {
     const name = headers[at] as string;
     if (keyedHeaders.has(name.toLowerCase())) head += `${name}:${headers[at + 1]}\n`;
   }
-  if (head.length > LONGEST_LITERAL) head = `${sha256(head)}\n`;
-  return body.length > LONGEST_LITERAL ? `${head}\n#${sha256(body)}` : `${head}\n=${body.toString("latin1")}`;
+  return head.length > LONGEST_LITERAL ? `${sha256(head)}\n` : head;
+}
+
+function startOf({ body }: CallRequest): string {
+  return body.toString("latin1", 0, LONGEST_LITERAL);
+}
+
+function slotIn(start: string): Span | undefined {
+  const match = start.includes("MessageID") && ID_SLOT.exec(start);
+  if (!match) return undefined;
+  const at = match.index + (match[1] as string).length;
+  return { start: at, end: at + (match[2] as string).length };
+}
+
+function bodyOf({ body }: CallRequest, start: string, slot?: Span): string {
+  const rest = body.length > LONGEST_LITERAL ? `#${sha256(body.subarray(LONGEST_LITERAL))}` : "";
+  if (!slot) return `\n${rest}=${start}`;
+  return `\n${rest}@${slot.start}=${start.slice(0, slot.start)}${start.slice(slot.end)}`;
 }
 
 function textHeldBy({ operation, messageId, cached }: Plan): number {

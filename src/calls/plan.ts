@@ -3,13 +3,15 @@ import { type KeyRule, keyOf, type Operation, operationOf, type RequestKey } fro
 import { isNoiseBlock } from "../keys/variant.js";
 import type { Demand } from "../lookup/freshness.js";
 import type { Question } from "../lookup/lookup.js";
-import { type MessageId, messageIdOf } from "../soap/addressing.js";
+import { contentBytesOf, type MessageId, messageIdOf } from "../soap/addressing.js";
 import { type Envelope, Unreadable } from "../soap/envelope.js";
 import { guessVersion } from "../soap/fault.js";
 import { ADDRESSING_NS, ENCRYPTION_NS, type SoapVersion } from "../soap/names.js";
 import { makeKey } from "../store/entry.js";
-import { type Coding, preferredCoding } from "../upstream/compression.js";
+import { type Coding, contentCodings, preferredCoding } from "../upstream/compression.js";
 import { headerTokens, headerValue, type RawHeaders } from "../upstream/headers.js";
+import type { Span } from "../xml/scan.js";
+import { blankText } from "../xml/tree.js";
 import { XPathError, XPathTooCostly } from "../xml/xpath.js";
 import { Search } from "./derivations.js";
 import type { Reason } from "./reasons.js";
@@ -24,6 +26,8 @@ export interface Plan {
   /** Undefined if the request cannot be understood. */
   operation?: Operation;
   messageId?: MessageId | undefined;
+  /** Where the MessageID stands in the request's bytes, if nothing else in the plan depends on its value. */
+  idBytes?: Span | undefined;
   demand: Demand;
   coding?: Coding | undefined;
   /** What the call changes. It is not certain if the request cannot be read: it may then be any of the service's writes. */
@@ -68,6 +72,11 @@ export async function planCall(service: Service, request: CallRequest): Promise<
   const operation = detach(operationOf(envelope));
   const plan: Plan = { ...base, rulesVersion: service.rules.version, version: envelope.version, operation, messageId };
   plan.writes = writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : operation);
+  if (found && !service.keysOnMessageId(operation)) {
+    plan.idBytes = contentCodings(headers).length === 0 ? contentBytesOf(envelope, found.block) : undefined;
+    // No expression, however wide, may carry it into a key.
+    blankText(found.block);
+  }
   const decision = await decide(plan, request, envelope);
   return typeof decision === "string" ? { ...plan, bypass: decision } : { ...plan, cached: decision };
 }

@@ -129,6 +129,19 @@ export class Service {
     return { settings, provider, ...data, ttl: data?.writes ? 0 : (settings.ttl ?? provider?.ttl ?? 0) };
   }
 
+  /** Whether an expression names the MessageID, which is otherwise per-call noise. */
+  keysOnMessageId(operation: Operation): boolean {
+    const { settings, provider } = this.ruleFor(operation);
+    const rules = [
+      this.config.serviceKey,
+      settings.messageKey,
+      settings.containment,
+      provider,
+      this.config.credentialSoapHeaders,
+    ];
+    return JSON.stringify(rules).includes("MessageID");
+  }
+
   /** Throws XPathError if the provider's expression cannot be used. */
   keyRuleFor(operation: Operation, rule: Rule): KeyRule {
     const { config } = this;

@@ -109,7 +109,7 @@ function withoutBlanks(value: unknown, parentKey?: string): unknown {
   const named = parentKey === "services" || parentKey === "operations" || parentKey === "tables";
   return Object.fromEntries(
     Object.entries(value)
-      .filter(([, item]) => item !== null || named)
+      .filter(([, item]) => item !== undefined && (item !== null || named))
       .map(([key, item]) => [key, withoutBlanks(item ?? {}, named ? undefined : key)]),
   );
 }

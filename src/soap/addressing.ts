@@ -1,6 +1,7 @@
 import { encode } from "../xml/decode.js";
 import { escapeXml, replaceContent } from "../xml/edit.js";
-import { type Element, textOf } from "../xml/tree.js";
+import type { Span } from "../xml/scan.js";
+import { type Element, sourceOf, textOf } from "../xml/tree.js";
 import type { Envelope } from "./envelope.js";
 import { ADDRESSING_NS } from "./names.js";
 
@@ -28,6 +29,14 @@ export function messageIdOf(request: Envelope): (MessageId & { block: Element })
   const [block, second] = addressingBlocks(request, "MessageID");
   const value = textOf(block).trim();
   return block && !second && value ? { block, value, namespace: block.namespaceURI as string } : undefined;
+}
+
+/** Where an element's content stands in the bytes, in the encodings in which each ASCII character is one byte. */
+export function contentBytesOf({ text, encoding }: Envelope, element: Element): Span | undefined {
+  if (encoding !== "utf-8" && encoding !== "iso-8859-1") return undefined;
+  const { open, close } = sourceOf(element);
+  const offset = (at: number): number => (encoding === "utf-8" ? Buffer.byteLength(text.slice(0, at)) : at);
+  return { start: offset(open.end), end: offset(close.start) };
 }
 
 export function relatesToSlots(reply: Envelope): RelatesToSlot[] {

@@ -1,0 +1,42 @@
+// The benchmarks' provider, and the bare node:http server. The path says how it answers: /<delay in ms>/<reply bytes>.
+import { createServer } from "node:http";
+import { bookReply, reply } from "./messages.js";
+
+const port = Number(process.argv[2]);
+const fixed = new Map();
+let calls = 0;
+
+function bare(request, response) {
+  if (!fixed.has(request.url)) fixed.set(request.url, Buffer.from(reply(Number(request.url.split("/")[2]), "1")));
+  const body = fixed.get(request.url);
+  request
+    .resume()
+    .on("end", () =>
+      response
+        .writeHead(200, ["Content-Type", "text/xml; charset=utf-8", "Content-Length", `${body.length}`])
+        .end(body),
+    );
+}
+
+function provider(request, response) {
+  if (request.method === "GET") return response.end(String(calls));
+  const [, delay, size] = request.url.split("/");
+  const chunks = [];
+  request.on("data", (chunk) => chunks.push(chunk));
+  request.on("end", () => {
+    calls++;
+    const text = Buffer.concat(chunks).toString();
+    const textOf = (name) => new RegExp(`${name}>([^<]*)`).exec(text)?.[1];
+    const body = size.startsWith("books")
+      ? bookReply(Number(size.slice(5)), textOf("genre"), textOf("maxPrice"))
+      : reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"));
+    const send = () =>
+      response
+        .writeHead(200, { "Content-Type": "text/xml; charset=utf-8", "Content-Length": Buffer.byteLength(body) })
+        .end(body);
+    if (delay === "0") send();
+    else setTimeout(send, Number(delay));
+  });
+}
+
+createServer({ keepAliveTimeout: 600_000 }, process.argv[3] === "bare" ? bare : provider).listen(port, "127.0.0.1");
