@@ -18,6 +18,7 @@ export async function run(lab) {
     nginx: (await startNginx(lab, provider)).url,
     Varnish: (await startVarnish(lab, provider)).url,
     bare: (await lab.provider({ kind: "bare", core: 0 })).url,
+    "bare, answering in a row": (await lab.provider({ kind: "batched", core: 0 })).url,
   };
 
   /** The reply is checked before and after each load, and a hit must not have reached the provider. */

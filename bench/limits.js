@@ -53,7 +53,7 @@ export async function run(lab) {
     }
     const values = Object.values(times);
     worstRatio = Math.max(worstRatio, ...values.slice(1).map((ms, index) => ms / values[index]));
-    row(shape, times, "ms");
+    row(shape, times, `ms; longest stall so far ${Math.round(worstStall)} ms`);
   }
   target("the worst cost of ten times the size", worstRatio, { most: 15 });
   target("the longest stall", worstStall, { most: 100, unit: " ms" });

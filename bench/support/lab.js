@@ -117,8 +117,8 @@ export async function freePort() {
   return port;
 }
 
-export async function until(condition, seconds = 60) {
-  for (const deadline = Date.now() + 1000 * seconds; !(await condition()); await delay(25)) {
+export async function until(condition, seconds = 60, everyMs = 25) {
+  for (const deadline = Date.now() + 1000 * seconds; !(await condition()); await delay(everyMs)) {
     if (Date.now() > deadline) throw new Error(`gave up waiting for ${condition}`);
   }
 }

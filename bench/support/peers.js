@@ -13,7 +13,7 @@ export async function startNginx(lab, provider) {
   const config = `daemon off; worker_processes 1; pid ${lab.dir}/nginx.pid; error_log stderr crit;
     events { worker_connections 1024; }
     http {
-      access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=1000;
+      access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=1000;
       ${temporary.join(" ")}
       proxy_cache_path ${lab.dir}/cache keys_zone=soap:32m use_temp_path=off;
       upstream provider { server ${new URL(provider.url).host}; keepalive 64; }

@@ -1,21 +1,19 @@
 // The benchmarks' provider, and the bare node:http server. The path says how it answers: /<delay in ms>/<reply bytes>.
+
 import { createServer } from "node:http";
+import { afterReads } from "../../dist/http/turns.js";
 import { bookReply, reply } from "./messages.js";
 
-const port = Number(process.argv[2]);
+const [port, kind] = process.argv.slice(2);
 const fixed = new Map();
 let calls = 0;
 
 function bare(request, response) {
   if (!fixed.has(request.url)) fixed.set(request.url, Buffer.from(reply(Number(request.url.split("/")[2]), "1")));
   const body = fixed.get(request.url);
-  request
-    .resume()
-    .on("end", () =>
-      response
-        .writeHead(200, ["Content-Type", "text/xml; charset=utf-8", "Content-Length", `${body.length}`])
-        .end(body),
-    );
+  const send = () =>
+    response.writeHead(200, ["Content-Type", "text/xml; charset=utf-8", "Content-Length", `${body.length}`]).end(body);
+  request.resume().on("end", kind === "batched" ? () => afterReads(send) : send);
 }
 
 function provider(request, response) {
@@ -39,4 +37,4 @@ function provider(request, response) {
   });
 }
 
-createServer({ keepAliveTimeout: 600_000 }, process.argv[3] === "bare" ? bare : provider).listen(port, "127.0.0.1");
+createServer({ keepAliveTimeout: 600_000 }, kind ? bare : provider).listen(Number(port), "127.0.0.1");

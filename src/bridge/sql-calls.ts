@@ -1,3 +1,5 @@
+import { LRUCache } from "lru-cache";
+import { sha256 } from "../base/digest.js";
 import { describeError, UserError } from "../base/errors.js";
 import type { Log } from "../base/log.js";
 import type { Answer } from "../calls/answer.js";
@@ -46,6 +48,8 @@ const MOST_RESULT_NODES = 2_000_000;
 
 /** Turns a call from SQL into the same request that an HTTP client would send, and its answer into a row. */
 export class SqlCalls {
+  private readonly actions = new LRUCache<string, { service: Service; action: string }>({ max: 10_000, ttl: 60_000 });
+
   constructor(private readonly parts: SqlCallParts) {}
 
   /** Never rejects. */
@@ -73,11 +77,21 @@ export class SqlCalls {
     if (body.length > service.limits.request) {
       throw new UserError(`the request is larger than limits.request (${formatSize(service.limits.request)})`);
     }
-    const chosen = built?.action ?? action ?? (await actionInWsdl(service, body));
+    const chosen = built?.action ?? action ?? (await this.actionFor(service, body));
     if (chosen && /[^\x20-\x7e]|.".+/.test(chosen)) throw new UserError("the action must be a URI");
     const headers = [...headersFor(body, chosen, "utf-8"), ...credentialHeaders(service)];
     const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl });
     return await resultOf(answer, service, built?.read);
+  }
+
+  /** Remembered, so that a repeated call needs no XML parsing. */
+  private async actionFor(service: Service, body: Buffer): Promise<string | undefined> {
+    const name = `${service.name} ${sha256(body)}`;
+    const known = this.actions.get(name);
+    if (known?.service === service) return known.action;
+    const action = await actionInWsdl(service, body);
+    if (action !== undefined) this.actions.set(name, { service, action });
+    return action;
   }
 }
 
@@ -94,11 +108,16 @@ async function resultOf(
   const outcome = verdict.outcome === "merged" ? "live" : verdict.outcome === "refused" ? "error" : verdict.outcome;
   if (bytes.length === 0 && status < 300) return { outcome };
   // What the cache holds is known to be an envelope with no fault.
-  if (!read && (outcome === "fresh" || outcome === "stale")) {
+  if (!read && (outcome === "fresh" || outcome === "stale" || verdict.parameters.endsWith("stored"))) {
     return { outcome, payload: withoutDeclaration(decode(bytes, charsetOf(headers)).text) };
   }
 
-  const options = { maxDepth: limits.depth, bodyNodes: read ? MOST_RESULT_NODES : 200, headerNodes: HEADER_NODES };
+  const options = {
+    maxDepth: limits.depth,
+    bodyNodes: read ? MOST_RESULT_NODES : 200,
+    faultOnly: !read,
+    headerNodes: HEADER_NODES,
+  };
   const reply = await readEnvelope(bytes, charsetOf(headers), options).catch((error: Error) => {
     throw new UserError(`the provider answered HTTP ${status}, and the reply cannot be read: ${error.message}`);
   });

@@ -80,9 +80,18 @@ function slotIn(start: string): Span | undefined {
 }
 
 function bodyOf({ body }: CallRequest, start: string, slot?: Span): string {
-  const rest = body.length > LONGEST_LITERAL ? `#${sha256(body.subarray(LONGEST_LITERAL))}` : "";
+  const rest = body.length > LONGEST_LITERAL ? digestOfRest(body) : "";
   if (!slot) return `\n${rest}=${start}`;
   return `\n${rest}@${slot.start}=${start.slice(0, slot.start)}${start.slice(slot.end)}`;
+}
+
+const digests = new WeakMap<Buffer, string>();
+
+/** A request is looked up and then remembered, and hashing a large one takes a while. */
+function digestOfRest(body: Buffer): string {
+  const digest = digests.get(body) ?? `#${sha256(body.subarray(LONGEST_LITERAL))}`;
+  digests.set(body, digest);
+  return digest;
 }
 
 function textHeldBy({ operation, messageId, cached }: Plan): number {

@@ -53,10 +53,10 @@ export interface Cached extends Question {
 /** Throws Refusal past a limit. */
 export async function planCall(service: Service, request: CallRequest): Promise<Plan> {
   const { headers } = request;
-  const base = { service, demand: demandOf(headers, service), coding: preferredCoding(headers) };
+  const [demand, coding] = [demandOf(headers, service), preferredCoding(headers)];
   const unread = (bypass: Reason): Plan => {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { ...base, rulesVersion: service.rules.version, version, bypass, writes: writesOf(service) };
+    return { service, demand, coding, rulesVersion: service.rules.version, version, bypass, writes: writesOf(service) };
   };
   if (request.stream) return unread("attachments");
 
@@ -70,7 +70,15 @@ export async function planCall(service: Service, request: CallRequest): Promise<
   const found = messageIdOf(envelope);
   const messageId = found && { value: detach(found.value), namespace: detach(found.namespace) };
   const operation = detach(operationOf(envelope));
-  const plan: Plan = { ...base, rulesVersion: service.rules.version, version: envelope.version, operation, messageId };
+  const plan: Plan = {
+    service,
+    demand,
+    coding,
+    rulesVersion: service.rules.version,
+    version: envelope.version,
+    operation,
+    messageId,
+  };
   plan.writes = writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : operation);
   if (found && !service.keysOnMessageId(operation)) {
     plan.idBytes = contentCodings(headers).length === 0 ? contentBytesOf(envelope, found.block) : undefined;
@@ -78,7 +86,9 @@ export async function planCall(service: Service, request: CallRequest): Promise<
     blankText(found.block);
   }
   const decision = await decide(plan, request, envelope);
-  return typeof decision === "string" ? { ...plan, bypass: decision } : { ...plan, cached: decision };
+  if (typeof decision === "string") plan.bypass = decision;
+  else plan.cached = decision;
+  return plan;
 }
 
 function writesOf(service: Service, operation?: Operation): Plan["writes"] {
@@ -86,11 +96,8 @@ function writesOf(service: Service, operation?: Operation): Plan["writes"] {
   return labels?.length ? { labels, certain: !!operation } : undefined;
 }
 
-async function decide(
-  { service, demand, ...plan }: Plan,
-  request: CallRequest,
-  envelope: Envelope,
-): Promise<Cached | Reason> {
+async function decide(plan: Plan, request: CallRequest, envelope: Envelope): Promise<Cached | Reason> {
+  const { service, demand } = plan;
   const operation = plan.operation as Operation;
   const rule = service.ruleFor(operation);
   const { settings, provider } = rule;

@@ -28,7 +28,7 @@ const HEADER_NODES = 20_000;
 const STREAM_PEEK_BYTES = 256 * 1024;
 
 function readOptions(limits: Limits): ReadOptions {
-  return { maxDepth: limits.depth, bodyNodes: BODY_NODES, headerNodes: HEADER_NODES };
+  return { maxDepth: limits.depth, bodyNodes: BODY_NODES, faultOnly: true, headerNodes: HEADER_NODES };
 }
 
 /** Reads a reply that is held whole. Unless `needed`, it is parsed only if it may hold the cache's header blocks. */

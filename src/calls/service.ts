@@ -24,7 +24,7 @@ import { Provider } from "../upstream/provider.js";
 import { Catalog } from "../wsdl/catalog.js";
 import { Expression, type Namespaces } from "../xml/xpath.js";
 import type { ReadSources } from "./derivations.js";
-import type { LearntRules, ProviderRule } from "./learnt-rules.js";
+import type { LearntRule, LearntRules, ProviderRule } from "./learnt-rules.js";
 
 export interface ServiceParts {
   config: Config;
@@ -70,6 +70,8 @@ export class Service {
   private readonly dataRules = new Map<OperationConfig, DataRule>();
   private readonly expressions = new LRUCache<string, Expression>({ max: 500 });
   private readonly containments = new LRUCache<string, ContainmentRule>({ max: 100 });
+  /** The last one built for each operation's settings. */
+  private readonly keyRules = new Map<OperationConfig, { learnt: LearntRule; keyRule: KeyRule }>();
   private readonly warned = new Set<string>();
   private headers = { version: -1, names: new Set<string>() };
   private token: string | undefined;
@@ -144,6 +146,14 @@ export class Service {
 
   /** Throws XPathError if the provider's expression cannot be used. */
   keyRuleFor(operation: Operation, rule: Rule): KeyRule {
+    const learnt = this.rules.get(this.name, operation.expandedName);
+    const known = this.keyRules.get(rule.settings);
+    const keyRule = known?.learnt === learnt ? known.keyRule : this.buildKeyRule(operation, rule);
+    this.keyRules.set(rule.settings, { learnt, keyRule });
+    return keyRule;
+  }
+
+  private buildKeyRule(operation: Operation, rule: Rule): KeyRule {
     const { config } = this;
     const { settings, provider, reads } = rule;
     const own = (source: string): Expression => this.compile(source, namespacesOf(config));

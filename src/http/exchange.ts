@@ -7,6 +7,7 @@ import type { Limits } from "../config/schema.js";
 import { formatDuration, formatSize } from "../config/values.js";
 import { guessVersion } from "../soap/fault.js";
 import { hostPort } from "./listener.js";
+import { afterReads } from "./turns.js";
 
 // Reading requests and writing answers, for every way in that speaks HTTP.
 
@@ -15,6 +16,20 @@ const LINGER_MS = 2000;
 
 /** Calls `done` with the whole body, or answers with a fault that names the limit. Not a promise: hits pass here. */
 export function readBody(
+  request: IncomingMessage,
+  response: ServerResponse,
+  limits: Limits,
+  done: (body: Buffer) => void,
+): void {
+  // A small body comes with its headers, and is there by then. It then needs no listeners and no timer.
+  afterReads(() => {
+    const size = request.readableLength;
+    if (size > 0 && size <= limits.request && size === Number(request.headers["content-length"])) done(request.read());
+    else collectBody(request, response, limits, done);
+  });
+}
+
+function collectBody(
   request: IncomingMessage,
   response: ServerResponse,
   limits: Limits,

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Attr } from "@xmldom/xmldom";
 import { digestOf, sha256 } from "../base/digest.js";
 import type { Envelope } from "../soap/envelope.js";
@@ -32,6 +33,7 @@ interface Part {
 }
 
 const LONGEST_LITERAL = 2000;
+const PARTS_PER_TURN = 100;
 /** Canonical form takes about 10 ms a megabyte, in one piece. */
 const LONGEST_CANONICAL = 2 ** 20;
 
@@ -78,7 +80,9 @@ async function partsOf(request: Envelope, expression: Expression): Promise<Part[
   // An ancestor of other selected nodes would be written out once for each level.
   const chosen = new Set(nodes);
   if (nodes.length === 0 || nodes.some((node) => !isKeyable(node) || hasAncestorIn(node, chosen))) return undefined;
-  return await Promise.all(nodes.map(partOf));
+  const parts: Part[] = [];
+  for (const node of nodes) if (parts.push(await partOf(node)) % PARTS_PER_TURN === 0) await nextTurn();
+  return parts;
 }
 
 function isKeyable({ nodeType }: Node): boolean {

@@ -19,7 +19,7 @@ interface Item {
 
 const DEFAULT_LIMITS: OutboxLimits = { bufferBytes: 32 * 2 ** 20, queueDepth: 20_000 };
 const JOB_BYTES = 2 ** 20;
-const GATHER_MS = 25;
+const GATHER_MS = 50;
 const RETRY_MS = 250;
 const JOBS_PER_DEPTH_CHECK = 50;
 

@@ -122,16 +122,27 @@ export class CacheQueue {
       connectionTimeoutMillis: 5000,
       query_timeout: 30_000,
     };
-    return { options: { connection: connection as never }, backend: createPostgresBackend as never };
+    return { options: { connection: connection as never }, backend: quietBackend as never };
   }
 }
 
-/** A connection that breaks while BullMQ has it checked out would end the process. Its query fails all the same. */
+/**
+ * BullMQ has no error listener on a connection that it has checked out or is closing, so one that breaks then would
+ * end the process. Its query fails all the same.
+ */
 class QuietClient extends pg.Client {
-  constructor(config?: pg.ClientConfig) {
-    super(config);
-    this.on("error", () => undefined);
+  override emit(event: string | symbol, ...details: unknown[]): boolean {
+    return this.listenerCount(event) > 0 && super.emit(event, ...details);
   }
+}
+
+/** The LISTEN connection is made from the backend's own copy of the module, not from the pool's options. */
+function quietBackend(...settings: Parameters<typeof createPostgresBackend>): unknown {
+  const backend = createPostgresBackend(...settings);
+  Object.assign((backend as unknown as { connection: object }).connection, {
+    pgModule: { ...pg, Client: QuietClient },
+  });
+  return backend;
 }
 
 /** BullMQ's driver reads sslmode=require as verify-full unless told to follow libpq, as the cache's own driver does. */

@@ -33,6 +33,8 @@ export interface ReadOptions {
   maxDepth: number;
   /** How many nodes of the Body to put in the tree. */
   bodyNodes: number;
+  /** Of the Body, only a Fault goes into the tree. */
+  faultOnly?: boolean;
   /** How many nodes the rest of the envelope may have. */
   headerNodes: number;
 }
@@ -87,7 +89,9 @@ class EnvelopeReader implements Visitor {
   open(tag: Tag, span: Span, depth: number): void {
     if (tag.uri === SIGNATURE_NS && tag.local === "Signature") this.signed = true;
     else if (tag.uri === ENCRYPTION_NS) this.encrypted = true;
-    if (this.isFull()) {
+    const isUnwanted = depth === 3 && this.inBody && this.options.faultOnly && tag.local !== "Fault";
+    if (isUnwanted) this.wholeBody = false;
+    if (isUnwanted || this.isFull()) {
       this.skipped++;
       return;
     }
@@ -125,7 +129,8 @@ class EnvelopeReader implements Visitor {
     const version = versionOfNamespace(root.namespaceURI) as SoapVersion;
     const { document } = this.tree;
     const blocks = childElements(header);
-    return { ...decoded, version, document, root, header, blocks, body, wholeBody, signed, encrypted };
+    const { text, encoding, rival } = decoded;
+    return { text, encoding, rival, version, document, root, header, blocks, body, wholeBody, signed, encrypted };
   }
 
   /** An optional Header, then the Body. SOAP 1.1 allows elements of other namespaces after that. */
@@ -140,10 +145,11 @@ class EnvelopeReader implements Visitor {
   }
 
   private isFull(): boolean {
-    if (this.misshapen) return true;
+    if (this.misshapen || this.skipped > 0) return true;
     if (this.inBody) {
-      if (this.tree.nodes - this.bodyStart >= this.options.bodyNodes) this.wholeBody = false;
-      return !this.wholeBody;
+      const isFull = this.tree.nodes - this.bodyStart >= this.options.bodyNodes;
+      if (isFull) this.wholeBody = false;
+      return isFull;
     }
     if (this.tree.nodes - this.bodyNodes < this.options.headerNodes) return false;
     this.misshapen = new Unreadable("header-too-large", `its Header has over ${this.options.headerNodes} nodes`);

@@ -55,7 +55,7 @@ export const MOST_LISTED = 200;
 
 /** A broad entry lists itself through its meta. */
 export function listingsIn({ key, meta }: Listed): Listing[] {
-  return (key.reach === "broad" && (meta as { listings?: Listing[] }).listings) || [];
+  return (key.reach === "broad" && (meta as { listings?: Listing[] } | undefined)?.listings) || [];
 }
 
 /** Either by key, where a missing part matches anything, or by the tables and columns that changed. */
@@ -111,7 +111,7 @@ export interface UsageReport {
 export const AGENT_SERVICE = "_agent";
 
 export function makeKey(parts: KeyParts): Key {
-  return { ...parts, id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]) };
+  return { id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]), ...parts };
 }
 
 /** A message key that is a provider's own value, not a digest or a list that the gateway made. */

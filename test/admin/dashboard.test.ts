@@ -17,7 +17,10 @@ describe.skipIf(!has("/usr/bin/chromium", "--version"))("in Chromium", () => {
     const [requests, errors] = [[], []];
     page.on("request", (request) => requests.push(request.url())).on("pageerror", (error) => errors.push(error));
     await page.goto(url);
-    const shows = (text) => expect.poll(() => page.$eval("body", (body) => body.textContent)).toContain(text);
+    const shows = (text) =>
+      expect
+        .poll(() => page.$$eval("body > :not(script)", (parts) => parts.map((part) => part.textContent).join()))
+        .toContain(text);
     const press = async (label) => {
       for (let tabs = 0; tabs < 60; tabs++) {
         await page.keyboard.press("Tab");

@@ -1,9 +1,9 @@
 import { Agent } from "node:http";
 import { expect } from "vitest";
+import { seeded } from "../../bench/support/random.js";
 import { bookList, search } from "../support/books.js";
 import { test } from "../support/fixtures.js";
 import { post } from "../support/http.js";
-import { seeded } from "../support/random.js";
 
 const GENRES = ["sf", "art", "law", "SF"];
 const WORDS = ["Red", "star", "Stars", "war", "tar", "été"];

@@ -1,4 +1,5 @@
-import { describe, expect } from "vitest";
+import pg from "pg";
+import { describe, expect, vi } from "vitest";
 import { createLog } from "../../src/base/log.js";
 import { Outbox } from "../../src/queue/outbox.js";
 import { CacheQueue } from "../../src/queue/queue.js";
@@ -121,4 +122,20 @@ describe.for(backends)("the queue on %s", (backend) => {
     await link.open();
     await expect.poll(() => world.rows("current_cache")).toHaveLength(3);
   });
+});
+
+test("no connection of the PostgreSQL backend can end the process, even once BullMQ has dropped its listeners", async ({
+  world,
+}) => {
+  const connect = vi.spyOn(pg.Client.prototype, "connect");
+  world.cleanups.push(() => connect.mockRestore());
+  const gateway = await world.gateway();
+  await expect
+    .poll(
+      () => world.sql`select from pg_stat_activity where datname = current_database() and query ~* 'listen.*bullmq'`,
+    )
+    .toHaveLength(1);
+  await gateway.stop();
+  for (const client of connect.mock.contexts)
+    expect(() => client.removeAllListeners().emit("error", new Error("late"))).not.toThrow();
 });

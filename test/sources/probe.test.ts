@@ -1,7 +1,7 @@
 import { describe, expect } from "vitest";
+import { seeded } from "../../bench/support/random.js";
 import { test } from "../support/fixtures.js";
 import { operation } from "../support/messages.js";
-import { seeded } from "../support/random.js";
 import { DAY, openShop } from "../support/shop.js";
 
 const PAPER = {

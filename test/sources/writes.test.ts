@@ -1,8 +1,8 @@
 import { expect } from "vitest";
+import { seeded } from "../../bench/support/random.js";
 import { changeLabels, readerLabels } from "../../src/sources/labels.js";
 import { test } from "../support/fixtures.js";
 import { fault, operation, result, textIn } from "../support/messages.js";
-import { seeded } from "../support/random.js";
 
 const operations = {
   GetPrice: { ttl: "forever", reads: ["shop.products.price"] },

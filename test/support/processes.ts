@@ -18,6 +18,8 @@ export class Running {
         this.child.emit("output");
       });
     }
+    // A crash would otherwise show only as a refused connection.
+    this.child.on("close", () => /\n +at /.test(this.stderr) && console.error(this.stderr));
     this.exited = once(this.child, "close").then(([code]) => ({ code, stdout: this.stdout, stderr: this.stderr }));
   }
 
