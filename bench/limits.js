@@ -35,6 +35,7 @@ export async function run(lab) {
   let [number, worstRatio, worstStall] = [0, 0, 0];
   for (const [shape, content] of Object.entries(SHAPES)) {
     const times = {};
+    let stall = 0;
     for (const bytes of [15_000, 150_000, 1_500_000, 15_000_000]) {
       const runs = [];
       for (let run = 0; run < 5; run++) {
@@ -47,13 +48,15 @@ export async function run(lab) {
         stalls.disable();
         if (!cache.includes("stored")) throw new Error(`${shape}: ${cache}`);
         runs.push(ms);
-        worstStall = Math.max(worstStall, stalls.max / 1e6);
+        stall = Math.max(stall, stalls.max / 1e6);
+        if (stalls.max > 6e7) console.log(bytes, run, stalls.max / 1e6);
       }
       times[`${bytes / 1000} KB`] = median(runs);
     }
     const values = Object.values(times);
     worstRatio = Math.max(worstRatio, ...values.slice(1).map((ms, index) => ms / values[index]));
-    row(shape, times, `ms; longest stall so far ${Math.round(worstStall)} ms`);
+    worstStall = Math.max(worstStall, stall);
+    row(shape, times, `ms; longest stall ${Math.round(stall)} ms`);
   }
   target("the worst cost of ten times the size", worstRatio, { most: 15 });
   target("the longest stall", worstStall, { most: 100, unit: " ms" });

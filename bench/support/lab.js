@@ -80,8 +80,8 @@ export class Lab {
   }
 
   /** `soapcache serve`, as users run it. */
-  async gateway(settings, { core } = {}) {
-    const [listen, admin] = [await freePort(), await freePort()];
+  async gateway(settings, { core, flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [] } = {}) {
+    const [listen, admin] = [settings.listen ?? (await freePort()), await freePort()];
     const database = settings.database ?? (await this.database()).url;
     const config = {
       listen,
@@ -91,11 +91,7 @@ export class Lab {
       ...settings,
     };
     const file = this.write(`${listen}.yaml`, JSON.stringify(config));
-    const child = await this.listening(
-      [process.execPath, ...(process.env.LAB_NODE_FLAGS?.split(" ") ?? []), CLI, "serve", "--config", file],
-      admin,
-      { core },
-    );
+    const child = await this.listening([process.execPath, ...flags, CLI, "serve", "--config", file], admin, { core });
     const health = async () =>
       (await fetch(`http://127.0.0.1:${admin}/api/health`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json();
     await health();
@@ -130,7 +126,9 @@ export function post(url, body, { headers, timeout = 60_000 } = {}) {
   return new Promise((resolve, reject) => {
     const sent = request(url, { method: "POST", agent, timeout, headers: { ...HEADERS, ...headers } }, (response) => {
       const chunks = [];
-      response.on("error", reject).on("data", (chunk) => chunks.push(chunk));
+      response.on("error", reject).on("data", (chunk) => {
+        if (chunks.push(chunk) > 400) sent.destroy(new Error("the reply does not end"));
+      });
       response.on("end", () => {
         const ms = performance.now() - started;
         resolve({
@@ -148,6 +146,8 @@ export function post(url, body, { headers, timeout = 60_000 } = {}) {
   });
 }
 
-export function residentMb({ pid }) {
+/** NaN for a process that has ended. */
+export function residentMb({ pid, exitCode, signalCode }) {
+  if (exitCode !== null || signalCode !== null) return Number.NaN;
   return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) / 1024;
 }

@@ -94,10 +94,9 @@ export function watchStream(
       look(chunk).then(() => done(null, chunk), done);
     },
   });
-  if (reply.body.length > 0) rest.write(reply.body);
   // An error reaches the reader of `rest`, which pipeline destroys.
   pipeline(reply.rest, rest, () => undefined);
-  return { ...reply, body: Buffer.alloc(0), rest };
+  return { ...reply, rest };
 }
 
 async function blocksInStart(start: Buffer, { headers }: Reply, limits: Limits): Promise<Element[] | undefined> {

@@ -25,7 +25,7 @@ export interface Reply {
   /** End-to-end headers only. */
   headers: string[];
   body: Buffer;
-  /** Set if the reply is not held whole: `body` is its start. The receiver must read or destroy this. */
+  /** Set if the reply is not held whole: `body` is then empty. The receiver must read or destroy this. */
   rest?: Readable;
 }
 
@@ -154,7 +154,8 @@ export class Provider {
     let size = 0;
     const stream = (): void => {
       response.off("data", onData).off("end", onEnd).pause();
-      done({ ...head, body: Buffer.concat(chunks), rest: response });
+      for (const chunk of chunks.splice(0).reverse()) response.unshift(chunk);
+      done({ ...head, body: Buffer.alloc(0), rest: response });
     };
     const onEnd = (): void => done({ ...head, body: Buffer.concat(chunks) });
     const onData = (chunk: Buffer): void => {

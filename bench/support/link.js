@@ -1,6 +1,5 @@
 import { once } from "node:events";
 import net from "node:net";
-import { listen } from "./http.js";
 
 /** A TCP relay in front of a server on this machine, which a test can cut or freeze. */
 export class Link {
@@ -12,11 +11,15 @@ export class Link {
     this.target = new URL(target);
     this.server = net.createServer((near) => {
       const far = net.connect(Number(this.target.port), "127.0.0.1");
+      const pair = { start: "" };
+      near.on("data", (data) => {
+        if (pair.start.length < 4096) pair.start += data.toString("latin1", 0, 4096);
+      });
       for (const [from, to] of [
         [near, far],
         [far, near],
       ]) {
-        this.sockets.add(from);
+        this.sockets.add(Object.assign(from, { pair }));
         from.setNoDelay(true);
         from.on("data", (data) => from.silenced || to.write(data)).on("error", () => undefined);
         from.on("close", () => {
@@ -36,7 +39,8 @@ export class Link {
   async open() {
     this.frozen = false;
     for (const socket of this.sockets) socket.resume();
-    if (!this.server.listening) this.port = await listen(this.server, this.port);
+    if (!this.server.listening) await once(this.server.listen(this.port, "127.0.0.1"), "listening");
+    this.port = this.server.address().port;
     return this;
   }
 
@@ -54,8 +58,13 @@ export class Link {
     for (const socket of this.sockets) socket.pause();
   }
 
-  /** The present connections lose all data for good, as behind a firewall that forgot them. New ones work. */
-  silence() {
-    for (const socket of this.sockets) socket.silenced = true;
+  /**
+   * The present connections lose all data for good, as behind a firewall that forgot them. New ones work.
+   * With a pattern, only those do whose client began by sending it.
+   */
+  silence(pattern = /^/) {
+    const chosen = [...this.sockets].filter(({ pair }) => pattern.test(pair.start));
+    if (chosen.length === 0) throw new Error(`no connection has sent ${pattern}`);
+    for (const socket of chosen) socket.silenced = true;
   }
 }

@@ -1,0 +1,59 @@
+/** Other gateways follow an invalidation within this time. */
+const FOLLOW_MS = 1000;
+
+export function invalidationOf(key) {
+  return `<invalidate><serviceKey>Get</serviceKey><messageKey>${key}</messageKey></invalidate>`;
+}
+
+/** What the callers were told and what was broken when. It judges every call once the run is over. */
+export class Model {
+  calls = [];
+  faults = [];
+  changes = new Map();
+
+  /** The gateway answered a write, or acknowledged an invalidation, for this version. Only the latter is durable for sure. */
+  changed(key, change) {
+    this.changes.set(key, [...(this.changes.get(key) ?? []), { ...change, at: performance.now() }]);
+  }
+
+  /** Gives each violation as [what, the call]. */
+  judge(longestWaitMs) {
+    return this.calls.flatMap((call) => {
+      const during = this.faults.filter(({ from, to }) => from <= call.ended && to >= call.began);
+      const isExcused = during.some(({ part }) => part === "provider" || part === call.gateway);
+      const [, relatesTo, key, user, version] =
+        /RelatesTo>([^<]*).*<Result>(\S+) (\S+) (\d+)<\/Result>.*Envelope>$/.exec(call.text ?? "") ?? [];
+      const problems = [];
+      if (!version && call.cache?.includes("; hit")) problems.push("a broken reply came from the cache");
+      if (!version && !isExcused) problems.push("a call failed while the provider was up");
+      if (version && (key !== call.key || user !== call.user || relatesTo !== call.id))
+        problems.push("a reply for another key, user or call");
+      if (version && Number(version) < this.leastVersion(call)) problems.push("an outdated reply");
+      if (during.some(({ isStore }) => isStore) && !isExcused && call.ended - call.began > longestWaitMs)
+        problems.push("a call waited for a dead part");
+      return problems.map((problem) => [problem, { ...call, during: during.map(({ name }) => name) }]);
+    });
+  }
+
+  leastVersion({ key, gateway, began }) {
+    const binds = (change) => {
+      if (change.gateway === gateway) return change.at <= began;
+      // One that rode on a reply while the database was down reaches the others once that is back.
+      const outage =
+        !change.durable &&
+        this.faults.find(
+          ({ part, from, to }) => part === "PostgreSQL" && from <= change.at + FOLLOW_MS && change.at <= to,
+        );
+      return (outage ? outage.to : change.at) + FOLLOW_MS <= began;
+    };
+    return Math.max(0, ...(this.changes.get(key) ?? []).filter(binds).map(({ version }) => version));
+  }
+
+  /** The longest call during faults of the database, the queue and the manager. */
+  longestWait() {
+    const waits = this.calls.filter((call) =>
+      this.faults.some(({ isStore, from, to }) => isStore && from <= call.began && call.began <= to),
+    );
+    return waits.reduce((longest, { began, ended }) => Math.max(longest, ended - began), 0);
+  }
+}

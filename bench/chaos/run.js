@@ -1,0 +1,128 @@
+// npm run chaos. docs/faults.md says what it does and what it checks.
+import { randomUUID } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { setTimeout as delay } from "node:timers/promises";
+import { parseArgs } from "node:util";
+import { Lab, residentMb, until } from "../support/lab.js";
+import { seeded } from "../support/random.js";
+import { Model } from "./model.js";
+import { MEMORY_MB, startSystem } from "./system.js";
+import { GATEWAYS, KEYS, Traffic, USERS } from "./traffic.js";
+
+const text = (usual) => ({ type: "string", default: usual });
+const { values: options } = parseArgs({
+  options: {
+    seed: text("1"),
+    rounds: text("3"),
+    seconds: text("3"),
+    "max-wait": text("250"),
+    "break-guard": { type: "boolean" },
+  },
+});
+const MOST_MB = MEMORY_MB + 250;
+
+function faultsOf({ parts, link }) {
+  const manner = (name) => fetch(`${parts.provider.child.url}/${name}`, { method: "PUT" });
+  const processFaults = ["provider", "PostgreSQL", "Redis", "manager", "gateway A"].flatMap((part) => {
+    const { signal, restart } = parts[part];
+    const common = { part, isStore: !/provider|gateway/.test(part) };
+    return [
+      { ...common, name: `kill ${part}`, begin: () => signal("SIGKILL"), end: restart },
+      { ...common, name: `freeze ${part}`, begin: () => signal("SIGSTOP"), end: () => signal("SIGCONT") },
+    ];
+  });
+  return [
+    ...processFaults,
+    {
+      name: "cut LISTEN silently",
+      isStore: true,
+      begin: () => link.silence(/listen "?soapcache/i),
+      end: () => undefined,
+    },
+    ...["cut-off", "endless", "slow", "HTML"].map((name) => ({
+      part: "provider",
+      name: `${name} replies`,
+      begin: () => manner(name),
+      end: () => manner("good"),
+    })),
+  ];
+}
+
+/** A new reply gets from each gateway through the queue into the table, and is then a hit on the other. */
+async function recovered({ sql }, traffic) {
+  const isShared = async ([first, second]) => {
+    const key = randomUUID();
+    await traffic.read(first, key, USERS[0]);
+    await until(
+      () =>
+        sql`select from soapcache.current_cache where message_key = ${key}`.then(
+          (rows) => rows.length,
+          () => 0,
+        ),
+      2,
+    ).catch(() => undefined);
+    return (await traffic.read(second, key, USERS[0])).cache?.includes("; hit");
+  };
+  await Promise.all([GATEWAYS, GATEWAYS.toReversed()].map((order) => until(() => isShared(order), 40)));
+}
+
+async function run(lab) {
+  const random = seeded(Number(options.seed));
+  const system = await startSystem(lab, { breakGuard: options["break-guard"] });
+  const model = new Model();
+  const traffic = new Traffic(system.parts, model, random);
+  await recovered(system, traffic);
+  const calling = traffic.run();
+  let peakMb = 0;
+  const sampling = setInterval(() => {
+    for (const name of GATEWAYS) peakMb = Math.max(peakMb, residentMb(system.parts[name].child) || 0);
+  }, 100);
+
+  await delay(2000 * options.seconds);
+  for (let round = 0; round < Math.min(Number(options.rounds), 100); round++) {
+    for (const fault of faultsOf(system)) {
+      const window = { ...fault, from: performance.now(), to: Infinity };
+      model.faults.push(window);
+      await fault.begin();
+      await delay(1000 * options.seconds * (0.75 + random() / 2));
+      await fault.end();
+      const ended = performance.now();
+      if (!fault.isStore) window.to = ended + 100;
+      await recovered(system, traffic);
+      window.to = Math.min(window.to, performance.now());
+      console.log(`${fault.name}: recovered in ${((performance.now() - ended) / 1000).toFixed(1)} s`);
+      await delay(300);
+    }
+  }
+  traffic.running = false;
+  await calling;
+  clearInterval(sampling);
+  // No invalidation may have been lost on the way.
+  await delay(1000);
+  for (const gateway of GATEWAYS)
+    for (const key of KEYS) for (const user of USERS) await traffic.read(gateway, key, user);
+
+  const violations = model.judge(Number(options["max-wait"]));
+  const arrivals = readFileSync(system.changesFile, "utf8").trim().split("\n");
+  const hits = model.calls.filter(({ cache }) => cache?.includes("; hit")).length;
+  if (new Set(arrivals).size < arrivals.length) violations.push(["an uncached call was sent twice", {}]);
+  if (peakMb > MOST_MB) violations.push([`a gateway grew past ${MOST_MB} MB`, { peakMb }]);
+  if (hits < model.calls.length / 5) violations.push(["too few hits to show anything", { hits }]);
+  console.log(
+    `${model.calls.length} calls, ${hits} hits, ${[...model.changes.values()].flat().length} changes, ${model.faults.length} faults.`,
+  );
+  console.log(
+    `The longest call with a store or the queue down: ${model.longestWait().toFixed(0)} ms. Peak memory: ${peakMb.toFixed(0)} MB.`,
+  );
+  return violations;
+}
+
+const lab = new Lab();
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => lab.close().finally(() => process.exit(2)));
+const violations = await run(lab).finally(() => lab.close());
+for (const what of new Set(violations.map(([problem]) => problem))) {
+  const cases = violations.filter(([problem]) => problem === what);
+  console.log(`VIOLATION, ${cases.length} times: ${what}. The first: ${JSON.stringify(cases[0][1])}`);
+}
+if (violations.length === 0) console.log("No violations.");
+process.exit(violations.length === 0 ? 0 : 1);

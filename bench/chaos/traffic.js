@@ -1,0 +1,71 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as delay } from "node:timers/promises";
+import { post, TOKEN } from "../support/lab.js";
+import { envelope } from "../support/messages.js";
+import { invalidationOf } from "./model.js";
+
+export const GATEWAYS = ["gateway A", "gateway B"];
+export const USERS = ["user=ann", "user=bob"];
+export const KEYS = Array.from({ length: 16 }, (_, n) => (n < 12 ? `parcel${n}` : `price${n}`));
+
+/** The callers. Every call through a gateway goes into the model. */
+export class Traffic {
+  running = true;
+
+  constructor(parts, model, random) {
+    Object.assign(this, { parts, model, random });
+  }
+
+  async call(gateway, operation, key, user = this.random.pick(USERS)) {
+    const call = { gateway, operation, key, user, id: `urn:uuid:${randomUUID()}`, began: performance.now() };
+    const body = envelope(`<${operation}><key>${key}</key></${operation}>`, `<a:MessageID>${call.id}</a:MessageID>`);
+    const url = gateway ? `${this.parts[gateway].child.url}/s` : this.parts.provider.child.url;
+    const reply = await post(url, body, { headers: { Cookie: user }, timeout: 10_000 }).catch((error) => ({
+      error: error.message,
+    }));
+    Object.assign(call, reply, { ended: performance.now(), text: reply.text?.slice(0, 1000) });
+    if (gateway) this.model.calls.push(call);
+    return { ...call, version: Number(/ (\d+)<\/Result>.*Envelope>$/.exec(call.text ?? "")?.[1]) };
+  }
+
+  read(gateway, key, user) {
+    return this.call(gateway, key.startsWith("price") ? "GetPrice" : "Get", key, user);
+  }
+
+  /** Changes a key through a write, with a piggybacked invalidation, or at the provider with an invalidation after it. */
+  async change(key, gateway) {
+    const isDirect = key.startsWith("parcel") && this.random() < 0.6;
+    const { version } = await this.call(
+      isDirect ? undefined : gateway,
+      isDirect ? "Set" : key.startsWith("price") ? "SetPrice" : "Ship",
+      key,
+    );
+    if (!version) return;
+    const url = `${this.parts[gateway].child.url}/_soapcache/invalidate/s?token=${TOKEN}`;
+    if (isDirect && (await post(url, envelope(invalidationOf(key))).catch(() => ({}))).status !== 200) return;
+    this.model.changed(key, { version, gateway, durable: isDirect });
+  }
+
+  /** Resolves once `running` is false. */
+  run() {
+    const { random } = this;
+    const loop = async (pauseMs, step) => {
+      while (this.running) {
+        await step(random.pick(GATEWAYS), random.pick(KEYS));
+        await delay(2 * pauseMs * random());
+      }
+    };
+    const many = (count, ...what) => Array.from({ length: count }, () => loop(...what));
+    // The second change comes while the first one's readers are at the provider.
+    const changeTwice = async (gateway, key) => {
+      await this.change(key, gateway);
+      await Promise.all([this.read(gateway, key), delay(2).then(() => this.change(key, gateway))]);
+    };
+    return Promise.all([
+      ...many(8, 25, (gateway, key) => this.read(gateway, key)),
+      ...many(1, 50, (gateway) => this.read(gateway, `once${random.below(1e9)}`)),
+      ...many(1, 50, (gateway) => this.call(gateway, "Pay", "account")),
+      ...many(3, 400, changeTwice),
+    ]);
+  }
+}
