@@ -49,7 +49,6 @@ export async function run(lab) {
         if (!cache.includes("stored")) throw new Error(`${shape}: ${cache}`);
         runs.push(ms);
         stall = Math.max(stall, stalls.max / 1e6);
-        if (stalls.max > 6e7) console.log(bytes, run, stalls.max / 1e6);
       }
       times[`${bytes / 1000} KB`] = median(runs);
     }

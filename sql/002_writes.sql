@@ -21,7 +21,7 @@ create function soapcache_private.from_ms(ms float8) returns timestamptz languag
 $$;
 
 create function soapcache_private.to_ms(at timestamptz) returns float8 language sql immutable as $$
-  select extract(epoch from at - timestamptz '1970-01-01 00:00:00+00')::float8 * 1000 where isfinite(at)
+  select case when isfinite(at) then extract(epoch from at - timestamptz '1970-01-01 00:00:00+00')::float8 * 1000 end
 $$;
 
 -- A message key that is a provider's own value, not a digest or a list that the gateway made.

@@ -1,4 +1,5 @@
 import { systemClock } from "../base/clock.js";
+import { keepHeapSmall } from "../base/heap.js";
 import { createLog } from "../base/log.js";
 import { Channel, type Port } from "../workers/channel.js";
 import type { PrimaryMethods, WorkerMethods } from "../workers/protocol.js";
@@ -8,6 +9,7 @@ import { Parts } from "./parts.js";
 
 // The program of one process under `workers: N`. It ends with its primary.
 
+keepHeapSmall();
 const ignore = (): void => undefined;
 const log = createLog("info", { write: (line) => void channel.call("log", line).catch(ignore) });
 const parts = new Parts(log);

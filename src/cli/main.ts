@@ -1,9 +1,12 @@
 #!/usr/bin/env node
 import { describeError, UserError } from "../base/errors.js";
+import { keepHeapSmall } from "../base/heap.js";
 import { buildProgram } from "./program.js";
 
 // A reader such as `head` may close the pipe early. That must not end a running gateway.
 process.stdout.on("error", () => undefined);
+
+keepHeapSmall();
 
 try {
   await buildProgram().parseAsync();

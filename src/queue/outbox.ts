@@ -19,7 +19,9 @@ interface Item {
 
 const DEFAULT_LIMITS: OutboxLimits = { bufferBytes: 32 * 2 ** 20, queueDepth: 20_000 };
 const JOB_BYTES = 2 ** 20;
-const GATHER_MS = 50;
+/** A job goes soon after a quiet spell. Under steady traffic jobs are spaced out, since each costs as much as many calls. */
+const GATHER_MS = 10;
+const SPACING_MS = 200;
 const RETRY_MS = 250;
 const JOBS_PER_DEPTH_CHECK = 50;
 
@@ -31,6 +33,7 @@ export class Outbox {
   private bytes = 0;
   private sending: Promise<void> | undefined;
   private closed = false;
+  private sentAt = Number.NEGATIVE_INFINITY;
   private jobsUntilDepthCheck = 0;
   private readonly outage: Outage;
 
@@ -69,7 +72,9 @@ export class Outbox {
 
   private async sendAll(): Promise<void> {
     while (this.items.length > 0 && !this.closed) {
-      if (this.bytes < JOB_BYTES) await delay(GATHER_MS);
+      const dueAt = Math.max(performance.now() + GATHER_MS, this.sentAt + SPACING_MS);
+      while (this.bytes < JOB_BYTES && performance.now() < dueAt) await delay(Math.min(50, dueAt - performance.now()));
+      this.sentAt = performance.now();
       const batch: Required<Batch> = { invalidations: [], entries: [], usage: [] };
       for (const item of this.take(JOB_BYTES)) item.addTo(batch);
       while (!this.closed && !(await this.trySend(batch))) await delay(RETRY_MS);

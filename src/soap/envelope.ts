@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { type Decoded, decode, EncodingError } from "../xml/decode.js";
 import { DoctypeFound, MalformedXml, type Span, scan, type Tag, type Visitor } from "../xml/scan.js";
 import { childElements, type Document, type Element, TreeBuilder } from "../xml/tree.js";
@@ -45,6 +46,8 @@ export async function readEnvelope(
   charset: string | undefined,
   options: ReadOptions,
 ): Promise<Envelope> {
+  // Its caller has just copied or hashed it.
+  if (bytes.length > 2 ** 20) await nextTurn();
   try {
     const decoded = decode(bytes, charset);
     const reader = new EnvelopeReader(options);

@@ -1,4 +1,3 @@
-import type { Fragment } from "postgres";
 import { json, only, type Sql } from "./database.js";
 import {
   BROADEST_LISTED,
@@ -15,14 +14,19 @@ import {
 
 type Row = Omit<Entry, "key" | "expiresAt" | "staleUntil"> & { expiresAt: number | null; staleUntil: number | null };
 
+const KEY = `jsonb_strip_nulls(jsonb_build_object(
+  'id', encode(id, 'hex'), 'service', service, 'operation', operation, 'serviceKey', service_key,
+  'messageKey', message_key, 'variant', variant, 'reach', reach, 'reads', reads)) as key`;
+const VALUE = `meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
+  soapcache_private.to_ms(expires_at) as "expiresAt", soapcache_private.to_ms(stale_until) as "staleUntil"`;
+const FIND = `select body, ${VALUE} from soapcache_private.entries where id = $1`;
+
 /** The current table, and the writes that keep it and the history. */
 export class EntryTable {
   constructor(private readonly sql: Sql) {}
 
   async find(key: Key): Promise<Entry | undefined> {
-    const [row] = await this.sql<Row[]>`
-      select body, ${this.valueColumns()}
-      from soapcache_private.entries where id = ${Buffer.from(key.id, "hex")}`;
+    const [row] = await this.sql.unsafe<Row[]>(FIND, [Buffer.from(key.id, "hex")], { prepare: true });
     return row && toEntry(key, row);
   }
 
@@ -38,7 +42,7 @@ export class EntryTable {
 
   async findByIds(ids: readonly string[]): Promise<Entry[]> {
     const rows = await this.sql<(Row & { key: Key })[]>`
-      select body, ${this.valueColumns()}, ${this.keyColumn()}
+      select body, ${this.sql.unsafe(VALUE)}, ${this.sql.unsafe(KEY)}
       from soapcache_private.entries
       where id = any(array(select decode(jsonb_array_elements_text(${json(ids)}::text::jsonb), 'hex')))`;
     return rows.map((row) => toEntry(row.key, row));
@@ -47,7 +51,7 @@ export class EntryTable {
   /** The entries listed under these probes, without their bodies. */
   async listed(probes: readonly Listing[]): Promise<Listed[]> {
     const rows = await this.sql<(Row & { key: Key })[]>`
-      select ${this.valueColumns()}, ${this.keyColumn()} from soapcache_private.entries where id = any(array(
+      select ${this.sql.unsafe(VALUE)}, ${this.sql.unsafe(KEY)} from soapcache_private.entries where id = any(array(
         select l.id from soapcache_private.listings_in(${json({ listings: probes })}::text::jsonb) probe, lateral (
           (select id from soapcache_private.listings where bucket = probe.bucket and bound >= probe.bound
            order by bound limit ${NEAREST_LISTED})
@@ -76,18 +80,6 @@ export class EntryTable {
 
   async setAside(record: unknown, error: string): Promise<void> {
     await this.sql`insert into soapcache_private.set_aside (error, record) values (${error}, ${json(record)})`;
-  }
-
-  private keyColumn(): Fragment {
-    return this.sql`jsonb_strip_nulls(jsonb_build_object(
-      'id', encode(id, 'hex'), 'service', service, 'operation', operation, 'serviceKey', service_key,
-      'messageKey', message_key, 'variant', variant, 'reach', reach, 'reads', reads)) as key`;
-  }
-
-  private valueColumns(): Fragment {
-    return this.sql`
-      meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
-      soapcache_private.to_ms(expires_at) as "expiresAt", soapcache_private.to_ms(stale_until) as "staleUntil"`;
   }
 }
 
