@@ -37,7 +37,8 @@ create table soapcache_private.entries (
   -- The body as text, where its bytes are not UTF-8.
   body_text text
 );
-create index entries_by_message_key on soapcache_private.entries (service, left(message_key, 200));
+create index entries_in_order on soapcache_private.entries (service, left(message_key, 200));
+create index entries_by_message_key on soapcache_private.entries using hash (message_key);
 create index entries_without_name on soapcache_private.entries (service, left(service_key, 200)) where reach <> 'named';
 create index entries_by_reads on soapcache_private.entries using gin (reads) where reads is not null;
 create index entries_by_stale_until on soapcache_private.entries (stale_until);
@@ -70,7 +71,8 @@ create table soapcache_private.history (
   primary key (id, valid_from),
   check ((valid_to is null) = (end_reason is null) and (valid_to is null or valid_to > valid_from))
 );
-create index history_by_message_key on soapcache_private.history (left(message_key, 200), service);
+-- A hash index takes a key of any length, and serves a plain "message_key = ..." on the views.
+create index history_by_message_key on soapcache_private.history using hash (message_key);
 create index history_by_valid_to on soapcache_private.history (valid_to) where valid_to is not null;
 
 -- The log that gateways follow. A null part matches anything.
@@ -161,3 +163,12 @@ create table soapcache_private.wsdls (
   fetched_at timestamptz not null default now(),
   primary key (service, source)
 );
+
+-- Compressing replies is much of a batch's work, and lz4 is the quicker way where the server has it.
+do $$
+begin
+  alter table soapcache_private.entries alter body set compression lz4;
+  alter table soapcache_private.history alter body set compression lz4;
+exception when feature_not_supported then null;
+end
+$$;

@@ -112,7 +112,7 @@ begin
     -- History has no second copy, so only versions with the very key are erased.
     if i.erase then
       delete from soapcache_private.history h
-      where left(h.message_key, 200) = left(i.message_key, 200)
+      where h.message_key = i.message_key
         and soapcache_private.covers(i, h.service, h.operation, h.service_key, h.message_key, 'named', null);
     end if;
   end loop;

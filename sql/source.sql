@@ -31,13 +31,16 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp set extr
 declare
   marked text[] := coalesce(nullif(current_setting(tg_argv[1], true), ''), '{}');
   changed text[] := array[''];
+  versions json[];
   slot integer;
 begin
   if '' = any(marked) then return null; end if;
-  if tg_op = 'UPDATE' then
+  if tg_op = 'UPDATE' then versions := array[to_json(old), to_json(new)]; end if;
+  -- A json column may hold escapes that json_each refuses. Such a row counts as a change of the whole table.
+  if strpos(versions[1]::text || versions[2]::text, chr(92) || 'u') = 0 then
     -- As text, since some types have no equality and 1.0 equals 1.00.
     select array_agg(name) into changed
-    from rows from (json_each(to_json(old)), json_each(to_json(new))) c (name, before, same_name, after)
+    from rows from (json_each(versions[1]), json_each(versions[2])) c (name, before, same_name, after)
     where before::text <> after::text and name <> all(marked);
     if changed is null then return null; end if;
   end if;

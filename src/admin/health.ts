@@ -42,7 +42,8 @@ export class Monitor {
       this.ask("queue", () => this.parts.queue.status()),
       this.parts.snapshots(),
     ]);
-    const unsure = snapshots.some((snapshot) => snapshot.unsure) ? "the invalidation log cannot be read" : null;
+    const current = snapshots.filter(({ outdated }) => !outdated);
+    const unsure = current.some((snapshot) => snapshot.unsure) ? "the invalidation log cannot be read" : null;
     const database = {
       entries: null,
       bytes: null,
@@ -60,22 +61,23 @@ export class Monitor {
     const manager = stored.value?.manager ?? null;
     const providers = providersOf(config, snapshots);
     const sources = (snapshots[0]?.sources ?? []).map((source) => {
-      const views = snapshots.flatMap((snapshot) => snapshot.sources.filter(({ name }) => name === source.name));
+      const viewsIn = (some: Snapshot[]): Snapshot["sources"] =>
+        some.flatMap((snapshot) => snapshot.sources.filter(({ name }) => name === source.name));
       return {
         ...source,
-        checks: total(views, "checks"),
-        failure: views.find(({ failure }) => failure)?.failure ?? null,
+        checks: total(viewsIn(snapshots), "checks"),
+        failure: viewsIn(current).find(({ failure }) => failure)?.failure ?? null,
       };
     });
     const degraded = [
       database.failure ? "database" : [],
       queue.failure ? "queue" : [],
       manager?.paused || (queue.lagMs ?? 0) > LONGEST_LAG_MS ? "manager" : [],
-      config.workers > 1 && snapshots.length <= config.workers ? "workers" : [],
+      config.workers > 1 && current.length <= config.workers ? "workers" : [],
       providers.filter(({ failure }) => failure).map(({ service }) => `provider:${service}`),
       sources.filter(({ failure }) => failure).map(({ name }) => `source:${name}`),
     ].flat();
-    const memories = snapshots.map((snapshot) => snapshot.memory);
+    const memories = current.map((snapshot) => snapshot.memory);
     const memory = {
       entries: total(memories, "entries"),
       bytes: total(memories, "bytes"),

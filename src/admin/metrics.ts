@@ -27,7 +27,7 @@ export function renderMetrics(health: Health, snapshots: readonly Snapshot[]): P
   return AggregatorRegistry.aggregate([...snapshots.map(ofProcess), ofGateway(health)]).metrics();
 }
 
-function ofProcess({ tallies, latencies, buffer }: Snapshot): Metric[] {
+function ofProcess({ tallies, latencies, buffer, outdated }: Snapshot): Metric[] {
   const calls = tallies
     .filter(({ outcome }) => outcome !== "background")
     .map(({ service, operation, outcome, detail, calls: value }) => ({
@@ -51,7 +51,7 @@ function ofProcess({ tallies, latencies, buffer }: Snapshot): Metric[] {
       "The time of provider calls.",
       latencies.filter(({ of }) => of === "provider"),
     ),
-    metric("gauge", "buffer_bytes", "Replies that wait to enter the queue.", buffer.bytes),
+    metric("gauge", "buffer_bytes", "Replies that wait to enter the queue.", outdated ? 0 : buffer.bytes),
     metric(
       "counter",
       "buffer_dropped_total",

@@ -54,6 +54,8 @@ export interface Connected {
 
 export interface AgentParts {
   sources: SourcesConfig;
+  /** Rejects if a source lacks this column. */
+  requireColumn(path: DataPath): Promise<void>;
   /** Undefined until the database has been reached. */
   connected(): Connected | undefined;
   close(): Promise<void>;
@@ -67,8 +69,19 @@ const optionsSchema = section({
   history: integer(0, 1_000_000).prefault(0),
 });
 
-export function buildAgent({ sources, connected, close }: AgentParts): Agent {
+export function buildAgent({ sources, requireColumn, connected, close }: AgentParts): Agent {
   const pathsOf = (names: readonly string[]): DataPath[] => names.map((name) => dataPathOf(name, sources));
+
+  const checked = new Map<string, Promise<void>>();
+  /** A misspelt column would never be seen to change. Each name is looked up in its source once. */
+  async function requireColumns(names: string | readonly string[] = []): Promise<void> {
+    for (const name of [names].flat()) {
+      const path = dataPathOf(name, sources);
+      if (path.length < 3 || !Object.hasOwn(sources, path[0] as string)) continue;
+      if (!checked.has(name)) checked.set(name, requireColumn(path));
+      await checked.get(name);
+    }
+  }
 
   function prepare(name: string, parameters: unknown, given: RememberOptions): { question: Question; wait: number } {
     const parsed = z.safeParse(optionsSchema, given ?? {});
@@ -98,10 +111,12 @@ export function buildAgent({ sources, connected, close }: AgentParts): Agent {
   return {
     async remember(name, parameters, compute, options) {
       const { question, wait } = prepare(name, parameters, options);
+      await requireColumns(options.reads);
       const memo = question.policy.ttl === 0 ? undefined : connected()?.memo;
       return await (memo ? memo.remember(question, compute, wait) : compute());
     },
-    entry: (name, parameters, options) => stepsOf(connected()?.memo, prepare(name, parameters, options).question),
+    entry: (name, parameters, options) =>
+      stepsOf(connected()?.memo, prepare(name, parameters, options).question, () => requireColumns(options.reads)),
     invalidate: async (name, parameters) => {
       const messageKey = parameters === undefined ? undefined : keyOfParameters(parameters);
       await invalidate({ service: AGENT_SERVICE, serviceKey: name, messageKey });
@@ -111,9 +126,10 @@ export function buildAgent({ sources, connected, close }: AgentParts): Agent {
   };
 }
 
-function stepsOf<T>(memo: Memo | undefined, question: Question): AgentEntry<T> {
+function stepsOf<T>(memo: Memo | undefined, question: Question, validate: () => Promise<void>): AgentEntry<T> {
   let write = memo?.beginWrite(question);
   const look = async (): ReturnType<Memo["fresh"]> => {
+    await validate();
     const entry = await memo?.fresh(question);
     write = memo?.beginWrite(question);
     return entry;

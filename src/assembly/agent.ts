@@ -33,14 +33,17 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
   const clock = options.clock ?? systemClock;
   await requireSources(config);
 
+  const isGuest = Object.keys(config.services).length === 0;
   const outage = new Outage(log, "starting the cache");
   let running: (Connected & { parts: Parts }) | undefined;
   const connect = async (): Promise<void> => {
     if (running) return;
     const parts = new Parts(log);
     try {
-      const own = { config, clock, log, manages: config.manager.enabled, memoryBytes: config.cache.memory };
+      const own = { config, clock, log, manages: config.manager.enabled, memoryBytes: config.cache.memory, isGuest };
       const { cache, locks, sources } = await parts.guard(() => startCore(own, parts));
+      // This opens the connection, which the first call would not wait for.
+      await locks.unlock("");
       const memo = new Memo({ cache, locks, clock, log });
       parts.onStop(() => memo.drain());
       running = { parts, memo, sources, invalidations: cache.invalidations };
@@ -58,5 +61,10 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
     running = undefined;
     await parts?.stop();
   };
-  return buildAgent({ sources: config.sources, connected: () => running, close });
+  return buildAgent({
+    sources: config.sources,
+    requireColumn: (path) => requireSources(config, [path]),
+    connected: () => running,
+    close,
+  });
 }

@@ -25,6 +25,8 @@ export interface CoreOptions {
   log: Log;
   /** Whether a Cache Manager runs in this process. */
   manages: boolean;
+  /** This config may not be the one that sets the cache's limits. */
+  isGuest?: boolean;
   /** This process's part of `cache.memory`. */
   memoryBytes: number;
 }
@@ -50,7 +52,7 @@ const MEMO_SHARE = 1 / 8;
 const ROWS_SHARE = 1 / 8;
 
 export async function startCore(
-  { config, clock, log, manages, memoryBytes }: CoreOptions,
+  { config, clock, log, manages, isGuest, memoryBytes }: CoreOptions,
   parts: Parts,
 ): Promise<Core> {
   const database = await startDatabase(config, parts, log);
@@ -96,7 +98,7 @@ export async function startCore(
       const service = services.get(name);
       if (service) await calls.refresh(service, request);
     };
-    manager = new Manager({ sql, queue, config: () => services.config, refresh, clock, log });
+    manager = new Manager({ sql, queue, config: () => services.config, refresh, isGuest, clock, log });
     await manager.start();
   }
 
@@ -104,18 +106,12 @@ export async function startCore(
     const outdated = await services.publish(ruleTable);
     if (outdated.length > 0) await cache.invalidations.invalidate(outdated);
   };
-  const adopt = async (next: Config): Promise<void> => {
+  const reload = async (given: Config): Promise<void> => {
+    const { config: next, needRestart } = forReload(services.config, given);
+    services.validate(next);
     await sources.configure(next.sources);
     services.replace(next);
     log.level = next.logLevel;
-  };
-  const reload = async (given: Config): Promise<void> => {
-    const running = services.config;
-    const { config: next, needRestart } = forReload(running, given);
-    await adopt(next).catch(async (error: unknown) => {
-      await adopt(running);
-      throw error;
-    });
     if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");
   };
   const snapshot = (): Snapshot => snapshotOf(cache, calls, sources);

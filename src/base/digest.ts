@@ -1,7 +1,22 @@
 import { createHash, createHmac, hash, timingSafeEqual } from "node:crypto";
+import { setImmediate as nextTurn } from "node:timers/promises";
 
 export function sha256(data: string | Buffer): string {
   return hash("sha256", data, "hex");
+}
+
+/** How much is hashed or decoded in one turn of the event loop. */
+export const LARGE = 2 ** 20;
+
+/** For data that may be large. Text counts by its UTF-16 units, since a slice may end within a character. */
+export async function sha256InTurns(data: string | Buffer): Promise<string> {
+  const digest = createHash("sha256");
+  for (let at = 0; at < data.length; at += LARGE) {
+    if (data.length > LARGE) await nextTurn();
+    if (typeof data === "string") digest.update(data.slice(at, at + LARGE), "utf16le");
+    else digest.update(data.subarray(at, at + LARGE));
+  }
+  return digest.digest("hex");
 }
 
 /** A digest of several values that keeps their boundaries: ["ab", "c"] and ["a", "bc"] differ. */

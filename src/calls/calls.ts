@@ -55,6 +55,8 @@ export class Calls {
 
   /** Not a promise if the request was seen before and its entry is fresh in memory. */
   call(service: Service, request: CallRequest): Answer | Promise<Answer> {
+    const preparing = this.memo.prepare(request);
+    if (preparing) return preparing.then(() => this.call(service, request));
     const started = performance.now();
     const plan = this.memo.get(service, request);
     if (plan?.cached) {
@@ -157,7 +159,7 @@ export class Calls {
     const differs =
       live.kind === "storable"
         ? !(await search.agree(derived as StoredReply, live.value as StoredReply))
-        : live.result.reason === "fault";
+        : live.result.reason === "fault" && !isAboutCaller(live);
     if (differs && entries.stands(derived.key, mark)) plan.service.disprove(plan.operation, search.rule);
     return live;
   }
@@ -203,6 +205,11 @@ function relay({ result: { reply } }: Live<Exchange>, plan: Plan, verdict: Verdi
   if (!(reply instanceof ProviderFailure)) return fromProvider(reply, verdict);
   const text = `the provider of "${plan.service.name}" failed: ${reply.message}`;
   return fromFault({ side: "server", text }, plan, verdict);
+}
+
+/** A status such as 401 or 429 says nothing of the query. SOAP 1.2 sends its Sender faults with 400. */
+function isAboutCaller({ result: { reply } }: Live<Exchange>): boolean {
+  return !(reply instanceof Error) && reply.status > 400 && reply.status < 500;
 }
 
 /** RFC 9211, section 2.4. Negative for a stale copy. */

@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import { sha256 } from "../base/digest.js";
+import { LARGE, sha256, sha256InTurns } from "../base/digest.js";
 import type { MessageId } from "../soap/addressing.js";
 import type { Span } from "../xml/scan.js";
 import type { Plan } from "./plan.js";
@@ -29,6 +29,12 @@ export class PlanMemo {
 
   get bytes(): number {
     return this.plans.calculatedSize;
+  }
+
+  /** A promise if the request is too large to look up at once. */
+  prepare({ body }: CallRequest): Promise<unknown> | undefined {
+    if (body.length <= LARGE || digests.has(body)) return undefined;
+    return sha256InTurns(body.subarray(LONGEST_LITERAL)).then((digest) => digests.set(body, `#${digest}`));
   }
 
   get(service: Service, request: CallRequest): Plan | undefined {

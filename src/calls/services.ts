@@ -28,6 +28,11 @@ export class Services {
     return [...this.current.values()];
   }
 
+  /** Throws what `replace` would. */
+  validate(config: Config): void {
+    for (const service of build({ ...this.parts, config, sources: undefined }).values()) service.close();
+  }
+
   /** Calls under way finish with the services that they began with. If this throws, nothing has changed. */
   replace(config: Config): void {
     const parts = { ...this.parts, config };

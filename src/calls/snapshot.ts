@@ -15,6 +15,8 @@ export interface Snapshot {
   buffer: { bytes: number; dropped: number };
   /** It may have missed invalidations, so it does not answer from memory. */
   unsure: boolean;
+  /** The process has ended or does not answer, so only the counts still hold. */
+  outdated?: boolean;
 }
 
 export function snapshotOf(cache: Cache, { counters, memo }: Calls, sources: Sources): Snapshot {

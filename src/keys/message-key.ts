@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Attr } from "@xmldom/xmldom";
-import { digestOf, sha256 } from "../base/digest.js";
+import { digestOf, sha256, sha256InTurns } from "../base/digest.js";
 import type { Envelope } from "../soap/envelope.js";
 import { canonicalForm, prefixesIn } from "../xml/canonical.js";
 import { outerSpan } from "../xml/edit.js";
@@ -42,7 +42,11 @@ export async function messageKeyOf(request: Envelope, expressions: readonly Expr
   const { start, end } = outerSpan(request.body);
   if (!request.wholeBody || end - start > LONGEST_CANONICAL) {
     const declared = sourceOf(request.root).declared;
-    return { kind: "exact", text: `sha256:${sha256(request.text.slice(start, end))}`, shape: Object.entries(declared) };
+    return {
+      kind: "exact",
+      text: `sha256:${await sha256InTurns(request.text.slice(start, end))}`,
+      shape: Object.entries(declared),
+    };
   }
   const selected = expressions.length > 0 ? await selectedKey(request, expressions) : undefined;
   if (selected) return selected;

@@ -28,6 +28,7 @@ export interface News {
 }
 
 const MOST_PENDING = 10_000;
+const FIRST_PART = /^("(\\.|[^"\\])*"|[^.]*)/;
 const RETRY_MS = 200;
 const ACKNOWLEDGE_LIMIT_MS = 5000;
 const CALLER_WAIT_MS = 150;
@@ -122,21 +123,23 @@ export class Invalidations {
   }
 
   private hold(invalidation: Invalidation): InvalidationRecord {
-    const record = { ...invalidation, id: randomUUID(), at: this.parts.clock.now() };
-    this.apply(record);
+    const record = { ...storable(invalidation), id: randomUUID(), at: this.parts.clock.now() };
+    this.apply(invalidation);
     this.pending.set(contentOf(record), record);
     return record;
   }
 
-  /** Keeps the buffer bounded without losing any: each service's pending keys become one invalidation of it all. */
+  /** Keeps the buffer bounded without losing any: keys widen to their whole service, and labels to their first part. */
   private widenPending(): void {
-    const services = new Set<string>();
+    const [services, labels] = [new Set<string>(), new Set<string>()];
     for (const [content, record] of this.pending) {
-      if (record.service === undefined || record.erase || this.writing.has(record)) continue;
-      services.add(record.service);
+      if (record.erase || this.writing.has(record)) continue;
+      if (record.service !== undefined) services.add(record.service);
+      for (const label of record.labels ?? []) labels.add(FIRST_PART.exec(label)?.[0] ?? label);
       this.pending.delete(content);
     }
     for (const service of services) this.hold({ service });
+    if (labels.size > 0) this.hold({ labels: [...labels] });
   }
 
   private apply(invalidation: Invalidation): void {
@@ -171,4 +174,11 @@ export class Invalidations {
 
 function contentOf({ service, operation, serviceKey, messageKey, labels, erase }: Invalidation): string {
   return JSON.stringify([service, operation, serviceKey, messageKey, labels, erase]);
+}
+
+/** PostgreSQL takes no NUL and no half of a surrogate pair, and one refused record would hold up all later retries. */
+function storable(invalidation: Invalidation): Invalidation {
+  const mend = (_name: string, value: unknown): unknown =>
+    typeof value === "string" ? value.toWellFormed().replaceAll("\0", "\uFFFD") : value;
+  return JSON.parse(JSON.stringify(invalidation, mend));
 }

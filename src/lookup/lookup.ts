@@ -61,16 +61,23 @@ export class Lookup {
   async lookUp<Result>(asked: Question, invoke: Invoke<Result>): Promise<Outcome<Result>> {
     const { clock, health, entries, flights } = this.parts;
     const broader = asked.derivation && new BroaderSearch(asked.derivation, entries);
+    const vouch = this.voucherFor(asked);
     const derived = (rule: Rule): Promise<Entry | undefined> | undefined =>
-      broader?.find(async (source) =>
-        rule(source, asked.watch ? await this.vouched(asked, source) : asked, clock.now()),
-      );
+      broader?.find(async (source) => rule(source, await vouch(source.requestedAt), clock.now()));
     const near = broader && !entries.inMemory(asked.key) && (await derived(isFresh));
     if (near) return { kind: "fresh", entry: this.used(near, clock.now()) };
 
     broader?.askTable();
-    const best = await this.find(asked);
-    const question = asked.watch ? await this.vouched(asked, best()) : asked;
+    const found = await this.find(asked);
+    const since = found()?.requestedAt ?? clock.now();
+    const question = await vouch(since);
+    // A slow read of the table may yet bring an entry that is older than what was vouched for.
+    const best = (): Entry | undefined => {
+      const entry = found();
+      return entry && entry.requestedAt < since && asked.watch?.holds(clock.now(), entry.requestedAt) === false
+        ? undefined
+        : entry;
+    };
     const copyThat = (rule: Rule): Entry | Promise<Entry | undefined> | undefined => {
       const own = best();
       return own && rule(own, question, clock.now()) ? own : derived(rule);
@@ -142,12 +149,15 @@ export class Lookup {
     return () => entries.inMemory(key) ?? (entries.stands(key, mark) ? found : undefined);
   }
 
-  /** The question as it stands once its watch has been asked about this entry, or about a reply yet to come. */
-  private async vouched(question: Question, entry: Listed | undefined): Promise<Question> {
-    const now = this.parts.clock.now();
-    const since = entry?.requestedAt ?? now;
+  /** Gives the question as it stands for a reply of some age. A source that has failed is not asked again for this call. */
+  private voucherFor(question: Question): (since: number) => Promise<Question> {
     const { watch } = question;
-    return !watch || watch.holds(now, since) ? question : { ...question, lapsedAt: await watch.renew(since) };
+    let lapsedAt: number | undefined;
+    return async (since) => {
+      if (!watch || watch.holds(this.parts.clock.now(), since)) return question;
+      lapsedAt ??= await watch.renew(since);
+      return { ...question, lapsedAt };
+    };
   }
 
   private used(entry: Entry, now: number): Entry {

@@ -19,6 +19,8 @@ export interface ManagerParts {
   config(): Config;
   /** Makes a stored request again through the normal live path. */
   refresh(service: string, request: unknown): Promise<void>;
+  /** It leaves the sweeping to others if a gateway uses this database, whose limits it does not know. */
+  isGuest?: boolean | undefined;
   clock: Clock;
   log: Log;
 }
@@ -50,6 +52,7 @@ export class Manager {
     this.loops = [
       this.loop(() => this.readSettings()),
       this.loop(async (signal) => {
+        if (this.parts.isGuest && (await this.table.hasGateways())) return;
         if (await this.claim("sweep", this.settings.sweepInterval)) {
           await sweep(this.table, this.settings, this.parts.clock.now(), signal);
         }

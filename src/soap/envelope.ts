@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { LARGE } from "../base/digest.js";
 import { type Decoded, decode, EncodingError } from "../xml/decode.js";
 import { DoctypeFound, MalformedXml, type Span, scan, type Tag, type Visitor } from "../xml/scan.js";
 import { childElements, type Document, type Element, TreeBuilder } from "../xml/tree.js";
@@ -47,7 +48,7 @@ export async function readEnvelope(
   options: ReadOptions,
 ): Promise<Envelope> {
   // Its caller has just copied or hashed it.
-  if (bytes.length > 2 ** 20) await nextTurn();
+  if (bytes.length > LARGE) await nextTurn();
   try {
     const decoded = decode(bytes, charset);
     const reader = new EnvelopeReader(options);

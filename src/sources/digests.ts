@@ -25,7 +25,7 @@ export function queryFor({ columns, check }: TableConfig, column: string): strin
   return (Object.hasOwn(columns, column) ? columns[column]?.check : undefined) ?? check;
 }
 
-/** One check: digests of these columns, from one snapshot and at most one scan of our own. */
+/** One check: digests of these columns, from one snapshot and at most one scan of our own. One that the table lacks has none. */
 export async function digestsOf(
   sql: Sql,
   table: string,
@@ -55,10 +55,11 @@ async function scan(
   session: Session,
   table: string,
   config: TableConfig,
-  columns: readonly string[],
+  wanted: readonly string[],
 ): Promise<[string, Digest][]> {
   const facts = await factsOf(session, table);
   if (!facts) throw new Error(`there is no table "${table}"`);
+  const columns = wanted.filter((column) => [ROWS, OTHER_COLUMNS, ...facts.columns].includes(column));
   const key = facts.key.length > 0 ? facts.key.map((name) => `t.${identifier(name)}`) : ["t.*"];
   const sum = (...parts: string[]): string =>
     `count(*) || ':' || coalesce(sum(hashtextextended(row(${parts.join(", ")})::text, 0)), 0)`;

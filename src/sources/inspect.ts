@@ -1,6 +1,6 @@
 import { describeError, redactUrl, UserError } from "../base/errors.js";
 import type { Config } from "../config/schema.js";
-import { dataPathOf } from "../config/sources.js";
+import { type DataPath, dataPathOf } from "../config/sources.js";
 import { connectSource, missingIn } from "./catalog.js";
 import { notInstalled, readMarks, triggeredTables } from "./triggers.js";
 
@@ -10,7 +10,7 @@ export interface Findings {
 }
 
 /** Compares the config with the sources. One that cannot be reached is a warning: calls can go on without it. */
-export async function inspectSources({ sources, services }: Config): Promise<Findings> {
+export async function inspectSources({ sources, services }: Config, more: readonly DataPath[] = []): Promise<Findings> {
   const used = Object.values(services)
     .flatMap(({ operations }) => Object.values(operations))
     .flatMap(({ reads, writes }) => [...reads, ...writes])
@@ -20,7 +20,7 @@ export async function inspectSources({ sources, services }: Config): Promise<Fin
     if (!source.database) continue;
     const sql = connectSource({ ...source, timeout: 2000 }, 1);
     try {
-      findings.errors.push(...(await missingIn(sql, name, source, used)));
+      findings.errors.push(...(await missingIn(sql, name, source, [...used, ...more])));
       const tables = triggeredTables(source);
       const bare = tables.length > 0 ? (await readMarks(sql, tables)).filter(({ rows }) => rows === null) : [];
       if (bare.length > 0) findings.warnings.push(`sources.${name}: ${notInstalled(bare.map(({ table }) => table))}`);
@@ -34,7 +34,7 @@ export async function inspectSources({ sources, services }: Config): Promise<Fin
 }
 
 /** Throws UserError for a table or column that its source lacks. */
-export async function requireSources(config: Config): Promise<void> {
-  const { errors } = await inspectSources(config);
+export async function requireSources(config: Config, more?: readonly DataPath[]): Promise<void> {
+  const { errors } = await inspectSources(config, more);
   if (errors.length > 0) throw new UserError(errors.join("; "));
 }

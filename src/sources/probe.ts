@@ -114,7 +114,7 @@ export class Probe {
     while (await isDue()) {
       const locked = await locks.tryLock(lock);
       try {
-        if (locked ? await isDue() : performance.now() > deadline) return await this.check();
+        if (locked ? await isDue() : performance.now() > deadline) return await this.check(lapsedAt);
       } finally {
         if (locked) await locks.unlock(lock);
       }
@@ -123,7 +123,7 @@ export class Probe {
   }
 
   /** Checks all that has lapsed. A scan sees inserts and deletes as well, whatever the table's own period. */
-  private async check(): Promise<void> {
+  private async check(lapsedAt: () => number): Promise<void> {
     const { sql, ledger, clock, state } = this.parts;
     const now = clock.now();
     const due = [...this.units.values()].filter((unit) => this.lapseOf([unit]) <= now);
@@ -137,9 +137,11 @@ export class Probe {
       units.map(({ column }) => column),
     );
     await ledger.record(
-      units.map((unit) => {
+      units.flatMap((unit) => {
+        const digest = digests.get(unit.column);
+        if (!digest) return [];
         const known = ledger.get(unit.id);
-        const version = nextVersion(known?.version, digests.get(unit.column) ?? { values: "" });
+        const version = nextVersion(known?.version, digest);
         return {
           id: unit.id,
           path: unit.path,
@@ -148,5 +150,8 @@ export class Probe {
         };
       }),
     );
+    // A missing column fails its own readers alone.
+    const missing = units.find(({ column }) => !digests.has(column));
+    if (missing && lapsedAt() < now) throw new Error(`the table "${this.table}" has no column "${missing.column}"`);
   }
 }

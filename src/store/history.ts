@@ -24,7 +24,7 @@ export class HistoryTable {
              valid_to as "validTo", end_reason as "endReason", length(body) as bytes,
              (extract(epoch from valid_from) * 1000000)::bigint::text as stamp
       from soapcache_private.history
-      where left(message_key, 200) = left(${messageKey}::text, 200) and message_key = ${messageKey} and service = ${service}
+      where message_key = ${messageKey} and service = ${service}
         and id = coalesce(decode(${id ?? null}, 'hex'), id)
       order by valid_from`;
   }

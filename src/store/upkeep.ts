@@ -42,6 +42,11 @@ export class UpkeepTable {
     );
   }
 
+  /** Whether a gateway has ever started on this database. */
+  async hasGateways(): Promise<boolean> {
+    return (await this.sql`select from soapcache_private.configured_rules limit 1`).length > 0;
+  }
+
   /** True for one caller in each period, among all managers. */
   async claim(chore: string, everyMs: number): Promise<boolean> {
     const rows = await this.sql<{ claimed: boolean }[]>`

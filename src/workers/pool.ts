@@ -24,14 +24,18 @@ interface Member {
   channel: Channel<WorkerMethods, PrimaryMethods>;
   /** It has been told to start, so it may hold entries. */
   started: boolean;
+  last?: Snapshot | undefined;
 }
 
 const RESTART_MS = 1000;
+const RELOAD_LIMIT_MS = 15_000;
+const MOST_ENDED = 100;
 const STOP_MARGIN_MS = 15_000;
 
 /** The processes that answer on the gateway's port under `workers: N`. One that dies is replaced. */
 export class WorkerPool {
   private readonly members = new Set<Member>();
+  private ended: Snapshot[] = [];
   private running = false;
 
   constructor(private readonly parts: PoolParts) {}
@@ -53,15 +57,26 @@ export class WorkerPool {
     );
   }
 
+  /** A worker that cannot follow is ended, and the next starts with the new config. */
   async reload(config: Config): Promise<void> {
-    await Promise.all(this.started().map(({ channel }) => channel.call("reload", config)));
+    const follow = async ({ channel, worker }: Member): Promise<void> => {
+      const done = await within(
+        RELOAD_LIMIT_MS,
+        channel.call("reload", config).then(() => true),
+      ).catch(() => false);
+      if (!done) worker.process.kill("SIGKILL");
+    };
+    await Promise.all(this.started().map(follow));
   }
 
+  /** A silent or ended worker's last counts stay in, or the sums would fall and look like a restart. */
   async snapshots(): Promise<Snapshot[]> {
-    const answers = this.started().map(({ channel }) =>
-      within(2000, channel.call("snapshot", undefined)).catch(() => undefined),
-    );
-    return (await Promise.all(answers)).flatMap((snapshot) => snapshot ?? []);
+    const ask = async (member: Member): Promise<void> => {
+      const snapshot = await within(2000, member.channel.call("snapshot", undefined)).catch(() => undefined);
+      member.last = snapshot ?? (member.last && { ...member.last, outdated: true });
+    };
+    await Promise.all(this.started().map(ask));
+    return [...this.started().flatMap(({ last }) => last ?? []), ...this.ended];
   }
 
   async stop(longestCallMs: number): Promise<void> {
@@ -105,6 +120,7 @@ export class WorkerPool {
       this.members.add(member);
       worker.on("error", reject).on("exit", (code, signal) => {
         this.members.delete(member);
+        if (member.last) this.ended = [...this.ended.slice(-MOST_ENDED), { ...member.last, outdated: true }];
         reject(new Error("a worker ended as it started"));
         if (this.running)
           log.warn({ worker: worker.process.pid, cause: signal ?? code }, "a worker has ended; starting another");

@@ -115,3 +115,10 @@ test("trace headers reach the provider and stay out of keys", async ({ gateway, 
     { traceparent: "a", tracestate: "a", "x-b3-traceid": "a" },
   ]);
 });
+
+test("a key that PostgreSQL cannot hold does not stay pending", async ({ gateway }) => {
+  expect(
+    (await gateway.api("/api/invalidations", { body: { service: "tracking", messageKey: "\ud800" } })).status,
+  ).toBe(200);
+  expect(gateway.core.cache.invalidations.anyPending).toBe(false);
+});

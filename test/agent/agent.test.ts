@@ -166,3 +166,24 @@ test("the example runs, and its process ends", async ({ world }) => {
     "first analysing same after analysing",
   ]);
 });
+
+test("a misspelt column is named at its first use", async ({ world }) => {
+  const agent = await agentIn(world, { sources: (await openShop(world, { watch: "trigger" })).settings().sources });
+  await expect(agent.remember("a", 1, counter(), { ...HOUR, reads: ["shop.products.prcie"] })).rejects.toThrow(
+    'did you mean "price"',
+  );
+});
+
+test("on a gateway's database the agent's own limits evict nothing; alone they do", async ({ world }) => {
+  const fill = async (database) => {
+    const agent = await agentIn(world, { database, cache: { maxEntries: 1 }, manager: { sweepInterval: "1ms" } });
+    for (const n of [1, 2, 3]) await agent.remember("a", n, counter(), HOUR);
+    return agent;
+  };
+  await world.gateway({ manager: { enabled: false } });
+  await fill(world.url);
+  const own = await world.createDatabase();
+  await fill(own.url);
+  await expect.poll(() => own.sql`select from soapcache.current_cache`).toHaveLength(1);
+  expect(await world.rows("current_cache")).toHaveLength(3);
+});

@@ -1,7 +1,8 @@
 import { describe, expect } from "vitest";
 import { seeded } from "../../bench/support/random.js";
+import { BOOKS_RULE, bookList, search } from "../support/books.js";
 import { test } from "../support/fixtures.js";
-import { operation } from "../support/messages.js";
+import { operation, result } from "../support/messages.js";
 import { DAY, openShop } from "../support/shop.js";
 
 const PAPER = {
@@ -198,4 +199,27 @@ test("no answer in a random run is older than its validity period", async ({ wor
     if (name === "Q2") expect(since(2).map((row) => row.split(",")[2])).toContain(value.split(",")[2]);
   }
   expect(hits).toBeGreaterThan(150);
+});
+
+test("a column that is dropped fails its own readers alone", async ({ world }) => {
+  const { gateway, onDay, sql } = await warmed(world);
+  await sql`alter table products drop price`;
+  world.provider.answer(result("any"));
+  onDay(100);
+  expect((await gateway.ask("Q2")).cache).toContain("source-unchecked");
+  expect((await gateway.ask("Q3")).cache).not.toContain("source-unchecked");
+  expect(world.logs.join("")).toMatch(/has no column ..price/);
+});
+
+test("a search asks a failing source once, however many broader entries there are", async ({ world, provider }) => {
+  const shop = await openShop(world, PAPER);
+  const link = await world.link(shop.url);
+  const SearchBooks = { ttl: "forever", reads: "shop.products.price", containment: BOOKS_RULE };
+  const gateway = await world.gateway({ ...shop.settings(link.url), service: { operations: { SearchBooks } } });
+  provider.answer(bookList([]));
+  for (const maxPrice of [2, 3, 4, 5]) await gateway.call(search({ maxPrice }));
+  await link.cut();
+  world.clock.advance(2 * DAY);
+  expect((await gateway.call(search({ maxPrice: 1 }))).cache).toContain("fwd=");
+  expect(gateway.core.sources.status()[0].checks).toBe(2);
 });

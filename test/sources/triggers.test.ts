@@ -137,3 +137,11 @@ test("install, --print and uninstall; without the triggers every call goes live"
     stdout: "shop: installed triggers on products.\n",
   });
 });
+
+test("a value that the trigger cannot take apart does not fail its writer", async ({ world }) => {
+  const { sql, gateway, applied } = await warmed(world);
+  await applied(() => sql`alter table products add extra json`);
+  await gateway.askAll();
+  await applied(() => sql`update products set extra = ${String.raw`{"a": "\u0000\ud800"}`}::text::json`);
+  expect(await gateway.askAll()).toContain("Q1");
+});

@@ -62,9 +62,12 @@ test("a worker that dies is replaced, and SIGTERM finishes calls and leaves no p
   provider,
 }) => {
   const { gateway } = await twoWorkers(world);
+  const counted = async () => (await gateway.api("/metrics")).text.match(/^soapcache_calls_total.*/gm).sort();
+  const before = await counted();
   const [victim] = childrenOf(gateway);
   process.kill(victim, "SIGKILL");
   await gateway.printed(/a worker has ended/);
+  expect(await counted()).toEqual(before);
   expect((await gateway.call(track(2))).status).toBe(200);
   await expect.poll(async () => (await gateway.api("/readyz")).json.degraded).toEqual([]);
 
