@@ -1,5 +1,6 @@
 /** Other gateways follow an invalidation within this time. */
 const FOLLOW_MS = 1000;
+export const TIMEOUT_MS = 1000;
 
 export function invalidationOf(key) {
   return `<invalidate><serviceKey>Get</serviceKey><messageKey>${key}</messageKey></invalidate>`;
@@ -20,7 +21,13 @@ export class Model {
   judge(longestWaitMs) {
     return this.calls.flatMap((call) => {
       const during = this.faults.filter(({ from, to }) => from <= call.ended && to >= call.began);
-      const isExcused = during.some(({ part }) => part === "provider" || part === call.gateway);
+      // A merged call shares the fate of one that may have begun up to a timeout earlier.
+      const joinedFailure =
+        call.cache?.includes("collapsed") &&
+        this.faults.some(
+          ({ part, from, to }) => part === "provider" && from <= call.began && call.began <= to + TIMEOUT_MS,
+        );
+      const isExcused = joinedFailure || during.some(({ part }) => part === "provider" || part === call.gateway);
       const [, relatesTo, key, user, version] =
         /RelatesTo>([^<]*).*<Result>(\S+) (\S+) (\d+)<\/Result>.*Envelope>$/.exec(call.text ?? "") ?? [];
       const problems = [];

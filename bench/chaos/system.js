@@ -4,6 +4,7 @@ import { packagePath } from "../../dist/base/files.js";
 import { Cluster } from "../../dist/store/embedded/cluster.js";
 import { CLI, freePort, TOKEN } from "../support/lab.js";
 import { Link } from "../support/link.js";
+import { TIMEOUT_MS } from "./model.js";
 
 export const MEMORY_MB = 32;
 
@@ -65,7 +66,9 @@ export async function startSystem(lab, { breakGuard }) {
     cache: { memory: `${MEMORY_MB}MB` },
     limits: { reply: "4MB" },
     manager: { enabled: false },
-    services: { s: { upstream: parts.provider.child.url, timeout: "1s", invalidationToken: TOKEN, operations } },
+    services: {
+      s: { upstream: parts.provider.child.url, timeout: `${TIMEOUT_MS}ms`, invalidationToken: TOKEN, operations },
+    },
   };
   const flags = breakGuard ? ["--import", packagePath("bench/chaos/broken-guard.js")] : [];
   for (const [name, url] of [

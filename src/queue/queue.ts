@@ -34,7 +34,7 @@ const LATER_MS = 250;
 
 /** BullMQ between gateways and Cache Managers, on PostgreSQL or on Redis. A job is delivered at least once. */
 export class CacheQueue {
-  private readonly clients: Redis[] = [];
+  private readonly clients = new Set<Redis>();
   private readonly outage: Outage;
   private readonly queue: Queue<Batch>;
 
@@ -86,17 +86,21 @@ export class CacheQueue {
 
   /** A job for which `handle` throws or says "later" is delivered again. */
   consume(handle: (batch: Batch) => Promise<"done" | "later">): Consumer {
-    const { options, backend } = this.connection();
     const process = async (job: Job<Batch>, token?: string): Promise<void> => {
       if ((await handle(job.data)) === "done") return;
       await job.moveToDelayed(Date.now() + LATER_MS, token);
       throw new DelayedError();
     };
     const timing = { lockDuration: LOCK_MS, stalledInterval: LOCK_MS / 2, maxStalledCount: 1000, runRetryDelay: 500 };
-    return new Consumer(
-      () => new Worker<Batch>(NAME, process, { ...options, ...timing }, backend),
-      (error) => this.outage.failed(describeError(error)),
-    );
+    // Closing a worker may disconnect its client for good, so each has its own.
+    let last: unknown;
+    const createWorker = (): Worker => {
+      if (last instanceof Redis && this.clients.delete(last)) last.disconnect();
+      const { options, backend } = this.connection();
+      last = options.connection;
+      return new Worker<Batch>(NAME, process, { ...options, ...timing }, backend);
+    };
+    return new Consumer(createWorker, (error) => this.outage.failed(describeError(error)));
   }
 
   async close(): Promise<void> {
@@ -110,7 +114,7 @@ export class CacheQueue {
     if (redis) {
       const connection = new Redis(redis, { maxRetriesPerRequest: null, retryStrategy: () => 250 });
       connection.on("error", (error) => this.outage.failed(describeError(error)));
-      this.clients.push(connection);
+      this.clients.add(connection);
       return { options: { connection, prefix: `soapcache:${cacheId}` }, backend: undefined };
     }
     const connection = {

@@ -1,5 +1,6 @@
 import type { Fragment } from "postgres";
 import type { Sql } from "./database.js";
+import type { CallCount } from "./entry.js";
 
 export interface EntrySummary {
   id: string;
@@ -25,15 +26,7 @@ export interface EntryFilter {
   limit: number;
 }
 
-export interface CallSum {
-  service: string;
-  operation: string;
-  outcome: string;
-  detail: string;
-  calls: number;
-  providerCalls: number;
-  providerMs: number;
-}
+export type CallSum = Omit<CallCount, "minute">;
 
 /** What operators look at. */
 export class Browser {
