@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { systemClock } from "../dist/base/clock.js";
 import { createLog } from "../dist/base/log.js";
+import { Manager } from "../dist/cache/manager/manager.js";
 import { configFrom } from "../dist/config/load.js";
-import { Manager } from "../dist/manager/manager.js";
-import { Outbox } from "../dist/queue/outbox.js";
-import { CacheQueue } from "../dist/queue/queue.js";
-import { migrate } from "../dist/store/migrate.js";
+import { migrate } from "../dist/storage/database/migrate.js";
+import { Outbox } from "../dist/storage/queue/outbox.js";
+import { CacheQueue } from "../dist/storage/queue/queue.js";
 import { interleaved, row, target, timed } from "./support/figures.js";
 import { until } from "./support/lab.js";
 import { reply } from "./support/messages.js";

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { planCall } from "../dist/calls/plan.js";
+import { Directory } from "../dist/cache/lookup/directory.js";
+import { planCall } from "../dist/calls/planning/plan.js";
 import { offlineService } from "../dist/cli/offline.js";
 import { configFrom } from "../dist/config/load.js";
-import { Directory } from "../dist/lookup/directory.js";
-import { EntryTable } from "../dist/store/entries.js";
-import { migrate } from "../dist/store/migrate.js";
+import { EntryTable } from "../dist/storage/database/entries.js";
+import { migrate } from "../dist/storage/database/migrate.js";
 import { interleaved, row, target, timed } from "./support/figures.js";
 import { post } from "./support/lab.js";
 import { bookReply, search } from "./support/messages.js";

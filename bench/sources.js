@@ -1,6 +1,6 @@
+import { installScript } from "../dist/cache/sources/triggers.js";
 import { startGateway } from "../dist/index.js";
-import { installScript } from "../dist/sources/triggers.js";
-import { runScript } from "../dist/store/sql-text.js";
+import { runScript } from "../dist/storage/database/sql-text.js";
 import { figure, interleaved, row, target, timed } from "./support/figures.js";
 import { post, TOKEN } from "./support/lab.js";
 import { request } from "./support/messages.js";

@@ -1,4 +1,4 @@
-import type { Overview } from "../src/admin/shapes.js";
+import type { Overview } from "../src/ways-in/admin/shapes.js";
 import { h, show, svg } from "./dom.js";
 import { count } from "./format.js";
 

@@ -1,8 +1,8 @@
-import type { EntryPage, EntryRow, Health } from "../src/admin/shapes.js";
+import type { EntryPage, EntryRow, Health } from "../src/ways-in/admin/shapes.js";
 import { api } from "./api.js";
 import { h, show } from "./dom.js";
 import { bytes, count, moment } from "./format.js";
-import { act, badge, empty, heading, select, table, type View } from "./parts.js";
+import { act, badge, empty, heading, serviceSelect, table, type View } from "./parts.js";
 
 const chosen = { search: "", service: "" };
 
@@ -10,7 +10,7 @@ export function freshness({ fresh }: EntryRow): HTMLElement {
   return fresh ? badge("good", "Fresh") : badge("warn", "Stale");
 }
 
-export function entriesView({ providers }: Health): View {
+export function entriesView(health: Health): View {
   const body = h("section", { class: "card" });
   let rows: EntryRow[] = [];
   let lastAsked = 0;
@@ -44,8 +44,7 @@ export function entriesView({ providers }: Health): View {
     clearTimeout(typing);
     typing = setTimeout(() => act(load), 200);
   });
-  const services = providers.map(({ service }): [string, string] => [service, service]);
-  const service = select("Service", [["", "All services"], ...services], chosen.service, (value) => {
+  const service = serviceSelect(health, chosen.service, (value) => {
     chosen.service = value;
     void act(load);
   });

@@ -1,4 +1,4 @@
-import type { Diff, EntryDetail } from "../src/admin/shapes.js";
+import type { Diff, EntryDetail } from "../src/ways-in/admin/shapes.js";
 import { api } from "./api.js";
 import { type Child, h, show } from "./dom.js";
 import { freshness } from "./entries.js";

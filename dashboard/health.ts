@@ -1,4 +1,4 @@
-import type { Health } from "../src/admin/shapes.js";
+import type { Health } from "../src/ways-in/admin/shapes.js";
 import { api } from "./api.js";
 import { type Child, h, show } from "./dom.js";
 import { bytes, count, duration } from "./format.js";

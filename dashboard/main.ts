@@ -1,4 +1,4 @@
-import type { Health } from "../src/admin/shapes.js";
+import type { Health } from "../src/ways-in/admin/shapes.js";
 import { api, hasToken, keepToken, SIGNED_OUT } from "./api.js";
 import { h, show, svg } from "./dom.js";
 import { entriesView } from "./entries.js";

@@ -1,9 +1,9 @@
-import type { Health, Overview } from "../src/admin/shapes.js";
+import type { Health, Overview } from "../src/ways-in/admin/shapes.js";
 import { api } from "./api.js";
 import { callsChart, legend } from "./chart.js";
 import { h, show } from "./dom.js";
 import { count, duration, percent } from "./format.js";
-import { act, badge, card, empty, heading, meter, select, table, tile, type View } from "./parts.js";
+import { act, badge, card, empty, heading, meter, select, serviceSelect, table, tile, type View } from "./parts.js";
 
 const PERIODS: [string, string][] = [
   ["15", "Last 15 minutes"],
@@ -14,7 +14,7 @@ const PERIODS: [string, string][] = [
 const STAGES: Record<string, string> = { bypass: "Bypassed", live: "Not stored", refused: "Refused" };
 const chosen = { minutes: "60", service: "" };
 
-export function overviewView({ providers }: Health): View {
+export function overviewView(health: Health): View {
   const body = h("div", { class: "stack" });
   const load = async (): Promise<void> => {
     const overview = await api<Overview>("GET", "overview", chosen);
@@ -53,9 +53,8 @@ export function overviewView({ providers }: Health): View {
       chosen[key] = value;
       return act(() => load().then(() => undefined));
     };
-  const services = providers.map(({ service }): [string, string] => [service, service]);
   const controls = [
-    select("Service", [["", "All services"], ...services], chosen.service, choose("service")),
+    serviceSelect(health, chosen.service, choose("service")),
     select("Period", PERIODS, chosen.minutes, choose("minutes")),
   ];
   return {

@@ -1,3 +1,4 @@
+import type { Health } from "../src/ways-in/admin/shapes.js";
 import { type Child, h, show, svg } from "./dom.js";
 
 export type Tone = "good" | "warn" | "bad" | "plain";
@@ -84,4 +85,9 @@ export async function act(action: () => Promise<string | undefined>): Promise<vo
   const toast = h("div", { class: `toast ${tone}` }, text);
   show(toasts, toast);
   setTimeout(() => toast.remove(), 8000);
+}
+
+export function serviceSelect({ providers }: Health, chosen: string, onChange: (value: string) => void): HTMLElement {
+  const services = providers.map(({ service }): [string, string] => [service, service]);
+  return select("Service", [["", "All services"], ...services], chosen, onChange);
 }

@@ -4,7 +4,7 @@ import { dirname, join } from "node:path/posix";
 
 const root = process.argv[2] ?? "src";
 const table = /## Layers.*?\|---\|---\|\n(.*?)\n\n/s.exec(readFileSync("docs/architecture.md", "utf8"))[1];
-const layers = table.split("\n").map((row) => [...row.matchAll(/`(.+?)`/g)].map((match) => match[1]));
+const layers = table.split("\n").map((row) => [...row.split("|")[1].matchAll(/`(.+?)`/g)].map((match) => match[1]));
 const layerOf = (file) => layers.findIndex((names) => names.includes(file.split("/")[0]));
 
 const problems = [];

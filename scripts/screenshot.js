@@ -5,11 +5,11 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import puppeteer from "puppeteer-core";
-import { startApp } from "../dist/app.js";
+import { startApp } from "../dist/app/app.js";
+import { TrackingProvider } from "../dist/app/demo/tracking-provider.js";
+import { callAtRandom } from "../dist/app/demo/traffic.js";
 import { createLog } from "../dist/base/log.js";
 import { configFrom } from "../dist/config/load.js";
-import { TrackingProvider } from "../dist/demo/tracking-provider.js";
-import { callAtRandom } from "../dist/demo/traffic.js";
 
 const [folder] = process.argv.slice(2);
 const dataDir = mkdtempSync(join(tmpdir(), "soapcache-"));

@@ -1,4 +1,4 @@
-import { startApp } from "./app.js";
+import { startApp } from "./app/app.js";
 import { systemClock } from "./base/clock.js";
 import { createLog } from "./base/log.js";
 import { configFrom } from "./config/load.js";

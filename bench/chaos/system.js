@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { packagePath } from "../../dist/base/files.js";
-import { Cluster } from "../../dist/store/embedded/cluster.js";
+import { Cluster } from "../../dist/storage/database/embedded/cluster.js";
 import { CLI, freePort, TOKEN } from "../support/lab.js";
 import { Link } from "../support/link.js";
 import { TIMEOUT_MS } from "./model.js";

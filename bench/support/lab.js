@@ -8,8 +8,8 @@ import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { packagePath } from "../../dist/base/files.js";
 import { createLog } from "../../dist/base/log.js";
-import { createPool } from "../../dist/store/database.js";
-import { startEmbedded } from "../../dist/store/embedded/server.js";
+import { createPool } from "../../dist/storage/database/database.js";
+import { startEmbedded } from "../../dist/storage/database/embedded/server.js";
 import { HEADERS } from "./messages.js";
 
 export const CLI = packagePath("dist/cli/main.js");

@@ -1,4 +1,4 @@
-import { makeKey } from "../../dist/store/entry.js";
+import { makeKey } from "../../dist/storage/database/entry.js";
 
 /** A reply as a gateway hands it to the queue. */
 export function record(key, body, meta = {}) {

@@ -1,26 +1,26 @@
 import type { Clock } from "../base/clock.js";
 import { type Log, Outage } from "../base/log.js";
-import type { Cache } from "../lookup/cache.js";
-import type { Live } from "../lookup/flights.js";
-import { expiryOf } from "../lookup/freshness.js";
-import type { MissReason, Outcome } from "../lookup/lookup.js";
-import type { Tally } from "../lookup/usage.js";
-import { guessVersion } from "../soap/fault.js";
-import type { Entry } from "../store/entry.js";
-import { headerValue } from "../upstream/headers.js";
-import { ProviderFailure } from "../upstream/provider.js";
-import { type Answer, fromFault, fromProvider, fromStored, refused, type Verdict } from "./answer.js";
-import { Counters } from "./counters.js";
-import { type Exchange, LiveCall } from "./live-call.js";
-import { type Cached, type Plan, planCall } from "./plan.js";
-import { PlanMemo } from "./plan-memo.js";
-import { repeatOf } from "./repeat.js";
+import type { Cache } from "../cache/lookup/cache.js";
+import type { Live } from "../cache/lookup/flights.js";
+import { expiryOf } from "../cache/lookup/freshness.js";
+import type { MissReason, Outcome } from "../cache/lookup/lookup.js";
+import type { Tally } from "../cache/lookup/usage.js";
+import { headerValue } from "../formats/http/headers.js";
+import { guessVersion } from "../formats/soap/fault.js";
+import type { Entry } from "../storage/database/entry.js";
+import { ProviderFailure } from "../upstream/connections.js";
+import { Counters } from "./counting/counters.js";
+import { type Exchange, LiveCall } from "./live/live-call.js";
+import { repeatOf } from "./live/repeat.js";
+import { asWrite } from "./live/writes.js";
+import { type Cached, type Plan, planCall } from "./planning/plan.js";
+import { PlanMemo } from "./planning/plan-memo.js";
+import { type Answer, fromFault, fromProvider, fromStored, refused, type Verdict } from "./replies/answer.js";
+import type { StoredReply } from "./replies/stored-reply.js";
 import { type CallRequest, Refusal } from "./request.js";
 import type { Service } from "./service.js";
-import type { StoredReply } from "./stored-reply.js";
-import { asWrite } from "./writes.js";
 
-export interface CallParts {
+export interface CallDeps {
   cache: Cache;
   memoBytes: number;
   clock: Clock;
@@ -48,9 +48,9 @@ export class Calls {
   readonly memo: PlanMemo;
   private readonly outages = new Map<string, Outage>();
 
-  constructor(private readonly parts: CallParts) {
-    this.counters = new Counters(parts.cache.usage);
-    this.memo = new PlanMemo(parts.memoBytes);
+  constructor(private readonly deps: CallDeps) {
+    this.counters = new Counters(deps.cache.usage);
+    this.memo = new PlanMemo(deps.memoBytes);
   }
 
   /** Not a promise if the request was seen before and its entry is fresh in memory. */
@@ -60,8 +60,8 @@ export class Calls {
     const started = performance.now();
     const plan = this.memo.get(service, request);
     if (plan?.cached) {
-      const now = this.parts.clock.now();
-      const entry = this.parts.cache.lookup.freshInMemory(plan.cached, now);
+      const now = this.deps.clock.now();
+      const entry = this.deps.cache.lookup.freshInMemory(plan.cached, now);
       if (entry) {
         const verdict: Verdict = {
           outcome: "fresh",
@@ -80,7 +80,7 @@ export class Calls {
     const request = await repeatOf(service, stored);
     const plan = await planCall(service, request);
     if (!plan.cached?.rule.settings.refresh) return;
-    const live = await this.parts.cache.lookup.refresh(plan.cached.key, () =>
+    const live = await this.deps.cache.lookup.refresh(plan.cached.key, () =>
       this.live(plan, request, { settled: true }),
     );
     if (live && live.kind !== "storable") throw new Error(live.result.reason ?? "the request was refused");
@@ -107,7 +107,7 @@ export class Calls {
     charge(this.counters.count(plan, answer.verdict, succeeded, performance.now() - started), bill.ms);
     bill.settled = true;
     const { outcome, detail } = answer.verdict;
-    this.parts.log.debug(
+    this.deps.log.debug(
       { service: service.name, operation: plan.operation?.name, outcome, detail, status: answer.status },
       "call",
     );
@@ -116,7 +116,7 @@ export class Calls {
 
   private async bypass(plan: Plan, request: CallRequest, bill: Bill): Promise<Answer> {
     if (plan.demand.onlyIfCached) throw notCached();
-    const { live, entry } = await this.parts.cache.lookup.callAlone(() => this.live(plan, request, bill));
+    const { live, entry } = await this.deps.cache.lookup.callAlone(() => this.live(plan, request, bill));
     // A first reply with a ResponseCache header is kept, though its call could not know that.
     if (entry) return relay(live, plan, { outcome: "live", detail: "", parameters: "fwd=miss; stored" });
     const detail = live.kind === "storable" ? "invalidated" : live.result.ruled ? live.result.reason : plan.bypass;
@@ -124,7 +124,7 @@ export class Calls {
   }
 
   private async throughCache(plan: Plan, cached: Cached, request: CallRequest, bill: Bill): Promise<Answer> {
-    const outcome = await this.parts.cache.lookup.lookUp(cached, () => this.live(plan, request, bill));
+    const outcome = await this.deps.cache.lookup.lookUp(cached, () => this.live(plan, request, bill));
     if (outcome.kind === "not-cached") throw notCached();
     if (outcome.kind === "live") return await fromLive(outcome, plan);
 
@@ -134,7 +134,7 @@ export class Calls {
       if (live) return relay(live, plan, { outcome: "live", detail: "verifying", parameters: "fwd=miss" });
     }
 
-    const now = this.parts.clock.now();
+    const now = this.deps.clock.now();
     const source = outcome.kind === "stale" && outcome.called ? "fwd=stale" : "hit";
     const parameters = source + ttlParameter(outcome.entry, cached, now);
     const verdict: Verdict = {
@@ -151,7 +151,7 @@ export class Calls {
     derived: Entry,
     invoke: () => Promise<Live<Exchange>>,
   ): Promise<Live<Exchange> | undefined> {
-    const { lookup, entries } = this.parts.cache;
+    const { lookup, entries } = this.deps.cache;
     const { mark } = entries;
     const { live } = await lookup.callAlone(invoke);
     const search = plan.cached?.derivation;
@@ -165,7 +165,7 @@ export class Calls {
   }
 
   private live(plan: Plan, request: CallRequest, bill: Bill): Promise<Live<Exchange>> {
-    const { cache, clock, log } = this.parts;
+    const { cache, clock, log } = this.deps;
     const { name } = plan.service;
     const call = new LiveCall(plan, request, {
       invalidations: cache.invalidations,

@@ -1,11 +1,11 @@
 import { describeError } from "../base/errors.js";
 import type { Log } from "../base/log.js";
 import type { Calls } from "./calls.js";
-import { planCall } from "./plan.js";
-import { requestFromFile } from "./repeat.js";
+import { requestFromFile } from "./live/repeat.js";
+import { planCall } from "./planning/plan.js";
 import type { Service } from "./service.js";
 
-export interface PreloadParts {
+export interface PreloadDeps {
   calls: Calls;
   gatewayUrl: string;
   log: Log;
@@ -13,7 +13,7 @@ export interface PreloadParts {
 }
 
 /** Makes the calls in a service's `preload` files, one at a time. One that is still cached costs nothing. */
-export async function preload(service: Service, { calls, gatewayUrl, log, signal }: PreloadParts): Promise<void> {
+export async function preload(service: Service, { calls, gatewayUrl, log, signal }: PreloadDeps): Promise<void> {
   for (const { file, action } of service.config.preload) {
     if (signal.aborted) return;
     try {

@@ -1,12 +1,12 @@
 import type { Readable } from "node:stream";
 import type { Limits } from "../config/schema.js";
 import { formatSize } from "../config/values.js";
-import { type Envelope, readEnvelope, Unreadable } from "../soap/envelope.js";
-import type { Fault } from "../soap/fault.js";
-import { DecompressedTooLarge, decompress } from "../upstream/compression.js";
-import { charsetOf, type RawHeaders } from "../upstream/headers.js";
-import type { PinnedConnection } from "../upstream/provider.js";
-import { XmlLimitExceeded } from "../xml/scan.js";
+import { DecompressedTooLarge, decompress } from "../formats/http/compression.js";
+import { charsetOf, type RawHeaders } from "../formats/http/headers.js";
+import { type Envelope, readEnvelope, Unreadable } from "../formats/soap/envelope.js";
+import type { Fault } from "../formats/soap/fault.js";
+import { XmlLimitExceeded } from "../formats/xml/scan.js";
+import type { PinnedConnection } from "../upstream/connections.js";
 
 /** A SOAP call, whichever way it came in. */
 export interface CallRequest {

@@ -1,6 +1,9 @@
 import { LRUCache } from "lru-cache";
 import { digestOf } from "../base/digest.js";
 import type { Log } from "../base/log.js";
+import type { Watch } from "../cache/lookup/freshness.js";
+import { changeLabels, readerLabels } from "../cache/sources/labels.js";
+import type { Sources } from "../cache/sources/sources.js";
 import { bestPattern } from "../config/patterns.js";
 import {
   type Config,
@@ -12,21 +15,18 @@ import {
 } from "../config/schema.js";
 import { invalidationToken, Secrets } from "../config/secrets.js";
 import { dataPathOf } from "../config/sources.js";
-import type { ContainmentRule } from "../containment/query.js";
-import { credentialHeaderNames } from "../keys/credentials.js";
-import type { KeyRule, Operation } from "../keys/request-key.js";
-import type { Watch } from "../lookup/freshness.js";
-import { changeLabels, readerLabels } from "../sources/labels.js";
-import type { Sources } from "../sources/sources.js";
-import type { ConfiguredRow } from "../store/rules.js";
-import type { WsdlTable } from "../store/wsdls.js";
-import { Provider } from "../upstream/provider.js";
-import { Catalog } from "../wsdl/catalog.js";
-import { Expression, type Namespaces } from "../xml/xpath.js";
-import type { ReadSources } from "./derivations.js";
-import type { LearntRule, LearntRules, ProviderRule } from "./learnt-rules.js";
+import { Expression, type Namespaces } from "../formats/xml/xpath.js";
+import type { ConfiguredRow } from "../storage/database/rules.js";
+import type { WsdlTable } from "../storage/database/wsdls.js";
+import { Connections } from "../upstream/connections.js";
+import { Catalog } from "../upstream/wsdl/catalog.js";
+import type { ContainmentRule } from "./containment/query.js";
+import { credentialHeaderNames } from "./keys/credentials.js";
+import type { KeyRule, Operation } from "./keys/request-key.js";
+import type { ReadSources } from "./planning/search.js";
+import type { LearntRule, LearntRules, ProviderRule } from "./rules/learnt-rules.js";
 
-export interface ServiceParts {
+export interface ServiceDeps {
   config: Config;
   rules: LearntRules;
   wsdls?: WsdlTable | undefined;
@@ -60,7 +60,7 @@ export class Service {
   readonly config: ServiceConfig;
   readonly limits: Limits;
   readonly upstream: URL;
-  readonly provider: Provider;
+  readonly connections: Connections;
   readonly wsdl: Catalog;
   readonly rules: LearntRules;
   /** Generations of providers' rules that ran out of time. They rest for a while, or every request would pay. */
@@ -78,30 +78,30 @@ export class Service {
 
   constructor(
     readonly name: string,
-    private readonly parts: ServiceParts,
+    private readonly deps: ServiceDeps,
   ) {
-    this.config = parts.config.services[name] as ServiceConfig;
-    this.limits = parts.config.limits;
-    this.rules = parts.rules;
+    this.config = deps.config.services[name] as ServiceConfig;
+    this.limits = deps.config.limits;
+    this.rules = deps.rules;
     this.upstream = new URL(this.config.upstream);
-    this.provider = new Provider(this.config, this.limits.reply);
-    this.wsdl = new Catalog({ name, config: this.config, table: parts.wsdls, log: parts.log });
-    this.secrets = new Secrets(parts.config);
+    this.connections = new Connections(this.config, this.limits.reply);
+    this.wsdl = new Catalog({ name, config: this.config, table: deps.wsdls, log: deps.log });
+    this.secrets = new Secrets(deps.config);
     this.patterns = Object.keys(this.config.operations);
     for (const settings of Object.values(this.config.operations)) {
       const [reads = [], writes = []] = [settings.reads, settings.writes].map((names) =>
-        names.map((one) => dataPathOf(one, parts.config.sources)),
+        names.map((one) => dataPathOf(one, deps.config.sources)),
       );
       this.dataRules.set(settings, {
         reads: reads.length > 0 ? readerLabels(reads) : undefined,
         writes: writes.length > 0 ? changeLabels(writes) : undefined,
-        watch: parts.sources?.watch(reads),
+        watch: deps.sources?.watch(reads),
       });
     }
   }
 
   get readSources(): ReadSources | undefined {
-    return this.parts.readSources;
+    return this.deps.readSources;
   }
 
   /** The labels of all that any operation writes. */
@@ -110,7 +110,7 @@ export class Service {
   }
 
   get invalidationToken(): string {
-    this.token ??= invalidationToken(this.parts.config, this.name);
+    this.token ??= invalidationToken(this.deps.config, this.name);
     return this.token;
   }
 
@@ -201,7 +201,7 @@ export class Service {
       disproved: digest,
     });
     const message = "a derived reply differs from the provider's, so the containment rule is off until it is changed";
-    this.parts.log.error({ service: this.name, operation: operation.name }, message);
+    this.deps.log.error({ service: this.name, operation: operation.name }, message);
   }
 
   compile(source: string, namespaces: Namespaces = {}): Expression {
@@ -231,11 +231,11 @@ export class Service {
     const name = JSON.stringify([message, details]);
     if (this.warned.has(name) || this.warned.size >= MOST_WARNINGS) return;
     this.warned.add(name);
-    this.parts.log.warn({ service: this.name, ...details }, message);
+    this.deps.log.warn({ service: this.name, ...details }, message);
   }
 
   close(): void {
-    this.provider.close();
+    this.connections.close();
     this.wsdl.close();
   }
 }

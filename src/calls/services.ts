@@ -1,18 +1,18 @@
 import type { Config } from "../config/schema.js";
-import type { Invalidation } from "../store/entry.js";
-import type { RuleTable } from "../store/rules.js";
-import { Service, type ServiceParts } from "./service.js";
+import type { Invalidation } from "../storage/database/entry.js";
+import type { RuleTable } from "../storage/database/rules.js";
+import { Service, type ServiceDeps } from "./service.js";
 
 /** The services of the config in force. */
 export class Services {
   private current: Map<string, Service>;
 
-  constructor(private parts: ServiceParts) {
-    this.current = build(parts);
+  constructor(private deps: ServiceDeps) {
+    this.current = build(deps);
   }
 
   get config(): Config {
-    return this.parts.config;
+    return this.deps.config;
   }
 
   /** How long a call under way may still take. */
@@ -30,15 +30,15 @@ export class Services {
 
   /** Throws what `replace` would. */
   validate(config: Config): void {
-    for (const service of build({ ...this.parts, config, sources: undefined }).values()) service.close();
+    for (const service of build({ ...this.deps, config, sources: undefined }).values()) service.close();
   }
 
   /** Calls under way finish with the services that they began with. If this throws, nothing has changed. */
   replace(config: Config): void {
-    const parts = { ...this.parts, config };
-    const next = build(parts);
+    const deps = { ...this.deps, config };
+    const next = build(deps);
     this.close();
-    this.parts = parts;
+    this.deps = deps;
     this.current = next;
   }
 
@@ -64,6 +64,6 @@ export class Services {
   }
 }
 
-function build(parts: ServiceParts): Map<string, Service> {
-  return new Map(Object.keys(parts.config.services).map((name) => [name, new Service(name, parts)]));
+function build(deps: ServiceDeps): Map<string, Service> {
+  return new Map(Object.keys(deps.config.services).map((name) => [name, new Service(name, deps)]));
 }

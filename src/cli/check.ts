@@ -1,11 +1,11 @@
 import { describeError, UserError } from "../base/errors.js";
+import { type Findings, inspectSources } from "../cache/sources/inspect.js";
 import type { Service } from "../calls/service.js";
 import { loadConfig, readUserFile } from "../config/load.js";
 import { fitsPattern } from "../config/patterns.js";
 import { nearest } from "../config/values.js";
-import { type Findings, inspectSources } from "../sources/inspect.js";
-import { tlsOptionsOf } from "../upstream/provider.js";
-import { operationsOf } from "../wsdl/snapshot.js";
+import { tlsOptionsOf } from "../upstream/connections.js";
+import { operationsOf } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { offlineService } from "./offline.js";
 

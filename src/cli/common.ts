@@ -6,7 +6,7 @@ import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { nearest } from "../config/values.js";
-import { AGENT_SERVICE } from "../store/entry.js";
+import { AGENT_SERVICE } from "../storage/database/entry.js";
 
 export interface CommonOptions {
   config: string;

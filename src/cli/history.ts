@@ -1,6 +1,6 @@
 import { UserError } from "../base/errors.js";
-import { diffReplies } from "../calls/diff.js";
-import { HistoryTable, type Version } from "../store/history.js";
+import { diffReplies } from "../formats/xml/diff.js";
+import { HistoryTable, type Version } from "../storage/database/history.js";
 import { type CommonOptions, loadOrDefault, report, requireStoredService, table } from "./common.js";
 import { withDatabase } from "./database.js";
 

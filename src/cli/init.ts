@@ -6,10 +6,10 @@ import { describeError, redactUrl, UserError } from "../base/errors.js";
 import { parseConfig } from "../config/load.js";
 import { fitsPattern } from "../config/patterns.js";
 import { nearest } from "../config/values.js";
-import { Provider } from "../upstream/provider.js";
-import { locationOf } from "../wsdl/catalog.js";
-import { LARGEST_DOCUMENT } from "../wsdl/fetcher.js";
-import { crawl, firstAddress, operationsOf, type Snapshot } from "../wsdl/snapshot.js";
+import { Connections } from "../upstream/connections.js";
+import { locationOf } from "../upstream/wsdl/catalog.js";
+import { LARGEST_DOCUMENT } from "../upstream/wsdl/fetcher.js";
+import { crawl, firstAddress, operationsOf, type Snapshot } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 
 interface InitOptions extends CommonOptions {
@@ -63,17 +63,17 @@ export async function init(source: string, options: InitOptions): Promise<void> 
 /** A WSDL file may import from any folder here, so that the config can name the one that holds them all. */
 async function read(root: URL, options: InitOptions): Promise<{ snapshot: Snapshot; files: string[] }> {
   const upstream = URL.parse(options.upstream ?? "") ?? undefined;
-  const provider = new Provider({ timeout: 30_000 }, LARGEST_DOCUMENT);
+  const connections = new Connections({ timeout: 30_000 }, LARGEST_DOCUMENT);
   const folder = root.protocol === "file:" ? parse(fileURLToPath(root)).root : undefined;
   const files: string[] = [];
   const onFetch = (url: URL): unknown => url.protocol === "file:" && files.push(fileURLToPath(url));
   try {
     const origins = upstream ? [root, upstream] : [root];
-    return { snapshot: await crawl(root, upstream, { provider, origins, folder, onFetch }), files };
+    return { snapshot: await crawl(root, upstream, { connections, origins, folder, onFetch }), files };
   } catch (error) {
     throw new UserError(`cannot read the WSDL: ${describeError(error)}`);
   } finally {
-    provider.close();
+    connections.close();
   }
 }
 

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as delay } from "node:timers/promises";
-import { TRUST_MS } from "../lookup/follower.js";
-import { EntryTable } from "../store/entries.js";
+import { TRUST_MS } from "../cache/lookup/follower.js";
+import { EntryTable } from "../storage/database/entries.js";
 import { type CommonOptions, loadOrDefault, report, requireStoredService } from "./common.js";
 import { withDatabase } from "./database.js";
 

@@ -1,13 +1,13 @@
-import { startQueue } from "../assembly/backend.js";
-import { startCore } from "../assembly/core.js";
-import { Parts } from "../assembly/parts.js";
+import { startQueue } from "../app/backend.js";
+import { startCore } from "../app/core.js";
+import { Shutdown } from "../app/shutdown.js";
 import { systemClock } from "../base/clock.js";
 import { createLog } from "../base/log.js";
+import { ManagerSettings } from "../cache/manager/settings.js";
+import { managerStatus } from "../cache/manager/status.js";
 import { loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
-import { ManagerSettings } from "../manager/settings.js";
-import { managerStatus } from "../manager/status.js";
-import { UpkeepTable } from "../store/upkeep.js";
+import { UpkeepTable } from "../storage/database/upkeep.js";
 import {
   type CommonOptions,
   commandLog,
@@ -25,23 +25,23 @@ export async function run(options: CommonOptions): Promise<void> {
   const load = (): Config => loadConfig(options.config, process.env, { needsServices: false });
   const config = load();
   const log = createLog(config.logLevel);
-  const parts = new Parts(log);
+  const shutdown = new Shutdown(log);
   const onReload = reloadSignal(log);
   // It answers no callers, so it keeps no replies in memory.
-  const core = await parts.guard(() =>
-    startCore({ config, clock: systemClock, log, manages: true, memoryBytes: 0 }, parts),
+  const core = await shutdown.guard(() =>
+    startCore({ config, clock: systemClock, log, manages: true, memoryBytes: 0 }, shutdown),
   );
   onReload(() => core.reload(load()));
   log.info("the Cache Manager is ready");
   await stopped;
-  await parts.stop();
+  await shutdown.stop();
 }
 
 export async function status(options: CommonOptions): Promise<void> {
   const config = loadOrDefault(options);
-  const found = await withDatabase(config, async (database, parts) => {
+  const found = await withDatabase(config, async (database, shutdown) => {
     const upkeep = new UpkeepTable(database.sql);
-    const queue = await startQueue(config, database, parts, commandLog());
+    const queue = await startQueue(config, database, shutdown, commandLog());
     return await managerStatus(new ManagerSettings(upkeep, () => config), upkeep, queue);
   });
   const rows = [

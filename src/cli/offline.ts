@@ -1,5 +1,5 @@
 import { createLog } from "../base/log.js";
-import { LearntRules } from "../calls/learnt-rules.js";
+import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { Service } from "../calls/service.js";
 import type { Config } from "../config/schema.js";
 

@@ -1,6 +1,6 @@
 import { UserError } from "../base/errors.js";
 import { adminToken, invalidationToken } from "../config/secrets.js";
-import { runningUrl } from "../store/embedded/server.js";
+import { runningUrl } from "../storage/database/embedded/server.js";
 import { type CommonOptions, loadOrDefault, report, requireService } from "./common.js";
 
 export function printDatabaseUrl(options: CommonOptions): void {

@@ -1,12 +1,12 @@
 import { resolve } from "node:path";
-import { startApp } from "../app.js";
+import { startApp } from "../app/app.js";
 import { systemClock } from "../base/clock.js";
 import { UserError } from "../base/errors.js";
 import { createLog } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { type Address, address } from "../config/values.js";
-import { DEFAULT_SERVICE } from "../gateway/routes.js";
+import { DEFAULT_SERVICE } from "../ways-in/gateway/routes.js";
 import { type CommonOptions, parseFlag, print, reloadSignal, stopSignal } from "./common.js";
 
 interface ServeOptions extends CommonOptions {
@@ -32,7 +32,7 @@ export async function serve(options: ServeOptions): Promise<void> {
 
 export async function demo(options: ServeOptions): Promise<void> {
   const stopped = stopSignal();
-  const { runDemo } = await import("../demo/demo.js");
+  const { runDemo } = await import("../app/demo/demo.js");
   const base = options.hasConfig ? loadConfig(options.config) : undefined;
   await runDemo({ base, listen: listenOf(options), print, stopped });
 }

@@ -1,9 +1,9 @@
 import { UserError } from "../base/errors.js";
+import { installScript, triggeredTables, UNINSTALL_SCRIPT } from "../cache/sources/triggers.js";
 import { loadConfig } from "../config/load.js";
 import type { SourceConfig } from "../config/sources.js";
 import { nearest } from "../config/values.js";
-import { installScript, triggeredTables, UNINSTALL_SCRIPT } from "../sources/triggers.js";
-import { asTransaction, runScript } from "../store/sql-text.js";
+import { asTransaction, runScript } from "../storage/database/sql-text.js";
 import { type CommonOptions, note, print } from "./common.js";
 
 interface SourceOptions extends CommonOptions {

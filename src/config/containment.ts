@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { Expression, type Namespaces, XPathError } from "../xml/xpath.js";
+import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js";
 import { choice, flag, integer, list, section, text } from "./values.js";
 
 const TEXT_OPS = ["contains", "prefix", "keywords"];

@@ -4,7 +4,7 @@ import { dirname, resolve } from "node:path";
 import iconv from "iconv-lite";
 import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
 import { describeError, errorCode, UserError } from "../base/errors.js";
-import { markedEncoding } from "../xml/decode.js";
+import { markedEncoding } from "../formats/xml/decode.js";
 import { type Config, configSchema } from "./schema.js";
 import { mainProblem } from "./values.js";
 

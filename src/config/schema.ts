@@ -1,9 +1,10 @@
 import { z } from "zod";
 import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
-import { Expression, type Namespaces, XPathError } from "../xml/xpath.js";
+import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js";
 import { containment, expressionProblems } from "./containment.js";
 import { dataPathOf, source } from "./sources.js";
+import { sqlSettings } from "./sql.js";
 import {
   address,
   choice,
@@ -71,15 +72,7 @@ const service = section({
       section({ file: text, action: text.optional() }),
     ),
   ).prefault([]),
-  sql: section({
-    username: text.optional(),
-    password: z.string({ error: "must be text" }).optional(),
-    scheme: choice("basic", "wsse").default("basic"),
-    headers: mapping(
-      text.refine((value) => /^[\x20-\x7e]*$/.test(value), { error: "must be printable ASCII" }),
-      z.string().regex(/^[\w-]+$/, { error: "is not a header name" }),
-    ).prefault({}),
-  }).prefault({}),
+  sql: sqlSettings.prefault({}),
   refreshPerSecond: integer(1, 1000).prefault(5),
   operations: mapping(operation).prefault({}),
 }).check(({ value, issues }) => {

@@ -1,7 +1,7 @@
 import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { PlanMemo } from "../../src/calls/plan-memo.js";
+import { PlanMemo } from "../../src/calls/planning/plan-memo.js";
 import { messageId, operation, SOAP11, SOAP12, WSA, WSA_2004 } from "../support/messages.js";
 import { planner } from "../support/plans.js";
 

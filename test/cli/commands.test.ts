@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { loadConfig } from "../../src/config/load.js";
 import { startGateway } from "../../src/index.js";
-import { Cluster } from "../../src/store/embedded/cluster.js";
+import { Cluster } from "../../src/storage/database/embedded/cluster.js";
 import { test } from "../support/fixtures.js";
 import { freePort, post, send } from "../support/http.js";
 import { operation, result, SERVICE_KEY, track } from "../support/messages.js";

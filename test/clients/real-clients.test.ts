@@ -1,6 +1,6 @@
 import soap from "soap";
 import { expect } from "vitest";
-import { TrackingProvider } from "../../src/demo/tracking-provider.js";
+import { TrackingProvider } from "../../src/app/demo/tracking-provider.js";
 import { TOKEN, test } from "../support/fixtures.js";
 import { has } from "../support/tools.js";
 

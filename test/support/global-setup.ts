@@ -2,9 +2,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createLog } from "../../src/base/log.js";
-import { CacheQueue } from "../../src/queue/queue.js";
-import { createPool, openDatabase } from "../../src/store/database.js";
-import { startEmbedded } from "../../src/store/embedded/server.js";
+import { createPool, openDatabase } from "../../src/storage/database/database.js";
+import { startEmbedded } from "../../src/storage/database/embedded/server.js";
+import { CacheQueue } from "../../src/storage/queue/queue.js";
 
 /** One real PostgreSQL for the run, with a migrated template that each test copies. */
 export default async function setup({ provide }) {

@@ -1,6 +1,6 @@
 import { createLog } from "../../src/base/log.js";
-import { LearntRules } from "../../src/calls/learnt-rules.js";
-import { planCall } from "../../src/calls/plan.js";
+import { planCall } from "../../src/calls/planning/plan.js";
+import { LearntRules } from "../../src/calls/rules/learnt-rules.js";
 import { Service } from "../../src/calls/service.js";
 import { checkConfig } from "../../src/config/load.js";
 

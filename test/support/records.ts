@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { makeKey } from "../../src/store/entry.js";
+import { makeKey } from "../../src/storage/database/entry.js";
 import { result } from "./messages.js";
 
 export const T0 = Date.UTC(2030, 0, 1);

@@ -1,5 +1,5 @@
-import { installScript } from "../../src/sources/triggers.js";
-import { runScript } from "../../src/store/sql-text.js";
+import { installScript } from "../../src/cache/sources/triggers.js";
+import { runScript } from "../../src/storage/database/sql-text.js";
 import { operation, result, textIn } from "./messages.js";
 
 export const DAY = 86_400_000;

@@ -1,0 +1,119 @@
+import type { Clock } from "../base/clock.js";
+import type { Log } from "../base/log.js";
+import { Cache } from "../cache/lookup/cache.js";
+import { Manager } from "../cache/manager/manager.js";
+import { Ledger } from "../cache/sources/ledger.js";
+import { Sources } from "../cache/sources/sources.js";
+import { Calls } from "../calls/calls.js";
+import { type Snapshot, snapshotOf } from "../calls/counting/snapshot.js";
+import { createReadSources } from "../calls/planning/search.js";
+import { LearntRules } from "../calls/rules/learnt-rules.js";
+import { Services } from "../calls/services.js";
+import { forReload } from "../config/reload.js";
+import type { Config } from "../config/schema.js";
+import { Locks } from "../storage/database/locks.js";
+import { RuleTable } from "../storage/database/rules.js";
+import { VersionTable } from "../storage/database/versions.js";
+import { WsdlTable } from "../storage/database/wsdls.js";
+import type { CacheQueue } from "../storage/queue/queue.js";
+import { type Database, startDatabase, startQueue } from "./backend.js";
+import type { Shutdown } from "./shutdown.js";
+
+export interface CoreOptions {
+  config: Config;
+  clock: Clock;
+  log: Log;
+  /** Whether a Cache Manager runs in this process. */
+  manages: boolean;
+  /** This config may not be the one that sets the cache's limits. */
+  isGuest?: boolean;
+  /** This process's part of `cache.memory`. */
+  memoryBytes: number;
+}
+
+/** All that answers a SOAP call, without any way in. */
+export interface Core {
+  database: Database;
+  queue: CacheQueue;
+  cache: Cache;
+  locks: Locks;
+  sources: Sources;
+  services: Services;
+  calls: Calls;
+  /** Copies the operator's expressions to the database, and drops entries keyed by former ones. */
+  publishRules(): Promise<void>;
+  /** Takes on new services, sources and policies. If it throws, the old ones stay. */
+  reload(config: Config): Promise<void>;
+  snapshot(): Snapshot;
+}
+
+/** The shares of memory for remembered requests and for replies read into rows. The rest holds replies. */
+const MEMO_SHARE = 1 / 8;
+const ROWS_SHARE = 1 / 8;
+
+export async function startCore(
+  { config, clock, log, manages, isGuest, memoryBytes }: CoreOptions,
+  shutdown: Shutdown,
+): Promise<Core> {
+  const database = await startDatabase(config, shutdown, log);
+  const queue = await startQueue(config, database, shutdown, log);
+  const { sql } = database;
+  const ruleTable = new RuleTable(sql);
+  const rules = new LearntRules(ruleTable, log);
+  const locks = new Locks(database.url);
+  shutdown.onStop(() => locks.close());
+
+  // The manager stops after the cache, so that it can store what the cache still holds.
+  let manager: Manager | undefined;
+  shutdown.onStop(() => manager?.stop());
+
+  const memoBytes = Math.floor(memoryBytes * MEMO_SHARE);
+  const cache = new Cache({
+    ...database,
+    queue,
+    memoryBytes: Math.floor(memoryBytes * (1 - MEMO_SHARE - ROWS_SHARE)),
+    clock,
+    log,
+  });
+  shutdown.onStop(() => cache.stop());
+  let synced = Promise.resolve();
+  cache.on("changes", ({ rulesVersion }) => {
+    synced = rules.sync(rulesVersion);
+  });
+  await cache.start();
+  await synced;
+
+  const { follower, invalidations } = cache;
+  const ledger = new Ledger({ table: new VersionTable(sql), follower, invalidations, clock });
+  const sources = new Sources({ ledger, locks, clock, log });
+  shutdown.onStop(() => sources.stop());
+  await sources.configure(config.sources);
+  const readSources = createReadSources(memoryBytes * ROWS_SHARE);
+  const services = new Services({ config, rules, sources, readSources, wsdls: new WsdlTable(sql), log });
+  shutdown.onStop(() => services.close());
+  const calls = new Calls({ cache, memoBytes, clock, log });
+
+  if (manages) {
+    const refresh = async (name: string, request: unknown): Promise<void> => {
+      const service = services.get(name);
+      if (service) await calls.refresh(service, request);
+    };
+    manager = new Manager({ sql, queue, config: () => services.config, refresh, isGuest, clock, log });
+    await manager.start();
+  }
+
+  const publishRules = async (): Promise<void> => {
+    const outdated = await services.publish(ruleTable);
+    if (outdated.length > 0) await cache.invalidations.invalidate(outdated);
+  };
+  const reload = async (given: Config): Promise<void> => {
+    const { config: next, needRestart } = forReload(services.config, given);
+    services.validate(next);
+    await sources.configure(next.sources);
+    services.replace(next);
+    log.level = next.logLevel;
+    if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");
+  };
+  const snapshot = (): Snapshot => snapshotOf(cache, calls, sources);
+  return { database, queue, cache, locks, sources, services, calls, publishRules, reload, snapshot };
+}

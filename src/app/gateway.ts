@@ -1,0 +1,27 @@
+import { describeError } from "../base/errors.js";
+import type { Log } from "../base/log.js";
+import type { Config } from "../config/schema.js";
+import { gatewayHandler } from "../ways-in/gateway/gateway.js";
+import { Listener } from "../ways-in/http/listener.js";
+import { InvalidationService } from "../ways-in/invalidation/web-service.js";
+import type { Core } from "./core.js";
+import type { Shutdown } from "./shutdown.js";
+
+/** Binds the port that SOAP clients call. Throws UserError. */
+export async function openGateway({ listen, tls, limits }: Config, shutdown: Shutdown): Promise<Listener> {
+  const listener = await Listener.open({ address: listen, setting: "listen", tls, headersTimeout: limits.slowSender });
+  shutdown.onStop(() => listener.close(0));
+  return listener;
+}
+
+export function serveGateway(listener: Listener, { services, calls, cache }: Core, shutdown: Shutdown, log: Log): void {
+  const invalidation = new InvalidationService(cache.invalidations);
+  listener.serve(gatewayHandler({ services, calls, log, invalidation: (...args) => invalidation.handle(...args) }));
+  shutdown.onStop(() => listener.close(services.longestCall));
+
+  const stopping = new AbortController();
+  shutdown.onStop(() => stopping.abort());
+  cache.entries.warm(stopping.signal).catch((error: unknown) => {
+    if (!stopping.signal.aborted) log.warn({ cause: describeError(error) }, "memory was not warmed");
+  });
+}

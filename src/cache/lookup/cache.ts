@@ -1,0 +1,75 @@
+import { EventEmitter } from "node:events";
+import type { Clock } from "../../base/clock.js";
+import type { Log } from "../../base/log.js";
+import type { Sql } from "../../storage/database/database.js";
+import { EntryTable } from "../../storage/database/entries.js";
+import { type Changes, Feed } from "../../storage/database/feed.js";
+import { Outbox } from "../../storage/queue/outbox.js";
+import type { CacheQueue } from "../../storage/queue/queue.js";
+import { Entries } from "./entries.js";
+import { Flights } from "./flights.js";
+import { Follower } from "./follower.js";
+import { ProviderHealth } from "./health.js";
+import { Invalidations } from "./invalidations.js";
+import { Lookup } from "./lookup.js";
+import { MemoryTier } from "./memory.js";
+import { Usage } from "./usage.js";
+
+export interface CacheOptions {
+  url: string;
+  embedded: boolean;
+  sql: Sql;
+  queue: CacheQueue;
+  memoryBytes: number;
+  clock: Clock;
+  log: Log;
+}
+
+const DRAIN_LIMIT_MS = 5000;
+
+/** One process's view of the cache: the lookup and the parts behind it, wired together. */
+export class Cache extends EventEmitter<{ changes: [Changes] }> {
+  readonly lookup: Lookup;
+  readonly invalidations: Invalidations;
+  readonly entries: Entries;
+  readonly memory: MemoryTier;
+  readonly follower: Follower;
+  readonly outbox: Outbox;
+  readonly usage: Usage;
+
+  constructor({ url, embedded, sql, queue, memoryBytes, clock, log }: CacheOptions) {
+    super();
+    const table = new EntryTable(sql);
+    const memory = new MemoryTier(memoryBytes);
+    const outbox = new Outbox(queue, log);
+    const follower = new Follower({ feed: new Feed(url), log, embedded, onChanges: (changes) => this.follow(changes) });
+    const invalidations = new Invalidations({ memory, table, outbox, follower, clock, log });
+    const entries = new Entries({ memory, table, outbox, follower, invalidations, log });
+    const health = new ProviderHealth();
+    const flights = new Flights({ entries, follower, health, clock });
+    this.usage = new Usage(outbox, clock);
+    this.lookup = new Lookup({ entries, flights, follower, health, usage: this.usage, clock });
+    this.invalidations = invalidations;
+    this.entries = entries;
+    this.memory = memory;
+    this.follower = follower;
+    this.outbox = outbox;
+  }
+
+  start(): Promise<void> {
+    return this.follower.start();
+  }
+
+  /** Hands what is buffered to the database and the queue. */
+  async stop(): Promise<void> {
+    await this.invalidations.stop();
+    await this.usage.stop();
+    await this.outbox.close(DRAIN_LIMIT_MS);
+    await this.follower.stop();
+  }
+
+  private follow(changes: Changes): void {
+    this.invalidations.follow(changes);
+    this.emit("changes", changes);
+  }
+}

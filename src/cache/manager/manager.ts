@@ -1,0 +1,131 @@
+import { setTimeout as delay } from "node:timers/promises";
+import type { Clock } from "../../base/clock.js";
+import { describeError } from "../../base/errors.js";
+import { type Log, Outage } from "../../base/log.js";
+import { type Repeating, repeat, within } from "../../base/timing.js";
+import type { Config } from "../../config/schema.js";
+import type { Sql } from "../../storage/database/database.js";
+import { EntryTable } from "../../storage/database/entries.js";
+import { UpkeepTable } from "../../storage/database/upkeep.js";
+import type { Consumer } from "../../storage/queue/consumer.js";
+import type { Batch, CacheQueue } from "../../storage/queue/queue.js";
+import { ManagerSettings, type Settings } from "./settings.js";
+import { sweep } from "./sweep.js";
+import { BatchWriter } from "./writer.js";
+
+export interface ManagerDeps {
+  sql: Sql;
+  queue: CacheQueue;
+  config(): Config;
+  /** Makes a stored request again through the normal live path. */
+  refresh(service: string, request: unknown): Promise<void>;
+  /** It leaves the sweeping to others if a gateway uses this database, whose limits it does not know. */
+  isGuest?: boolean | undefined;
+  clock: Clock;
+  log: Log;
+}
+
+const TICK_MS = 200;
+const STOP_LIMIT_MS = 3000;
+
+/** The Cache Manager: takes jobs from the queue into the tables, and keeps the tables within their limits. */
+export class Manager {
+  private readonly table: UpkeepTable;
+  private readonly variables: ManagerSettings;
+  private readonly writer: BatchWriter;
+  private readonly outage: Outage;
+  private settings!: Settings;
+  private consumer: Consumer | undefined;
+  private stopping = false;
+  private loops: Repeating[] = [];
+  private readonly refreshing = new Map<string, number>();
+
+  constructor(private readonly deps: ManagerDeps) {
+    this.table = new UpkeepTable(deps.sql);
+    this.variables = new ManagerSettings(this.table, deps.config);
+    this.writer = new BatchWriter(new EntryTable(deps.sql), deps.log);
+    this.outage = new Outage(deps.log, "the Cache Manager");
+  }
+
+  async start(): Promise<void> {
+    await this.readSettings();
+    this.loops = [
+      this.loop(() => this.readSettings()),
+      this.loop(async (signal) => {
+        if (this.deps.isGuest && (await this.table.hasGateways())) return;
+        if (await this.claim("sweep", this.settings.sweepInterval)) {
+          await sweep(this.table, this.settings, this.deps.clock.now(), signal);
+        }
+      }),
+      this.loop(() => this.refreshDue()),
+    ];
+  }
+
+  /** Waits a little for the queue to empty, so that a restart finds the last replies in the table. */
+  async stop(): Promise<void> {
+    const deadline = Date.now() + STOP_LIMIT_MS;
+    const emptied = async (): Promise<void> => {
+      while (!(await this.variables.read()).paused && Date.now() < deadline && (await this.deps.queue.depth()) > 0)
+        await delay(20);
+    };
+    await within(STOP_LIMIT_MS, emptied()).catch(() => undefined);
+    this.stopping = true;
+    await within(STOP_LIMIT_MS, Promise.all(this.loops.map((loop) => loop.stop())));
+    await this.consumer?.close();
+  }
+
+  private loop(work: (signal: AbortSignal) => Promise<void>): Repeating {
+    return repeat(
+      () => TICK_MS,
+      (signal) => work(signal).catch((error: unknown) => this.outage.failed(describeError(error))),
+    );
+  }
+
+  private async readSettings(): Promise<void> {
+    this.settings = await this.variables.read();
+    this.outage.recovered();
+    if (this.settings.paused) {
+      const { consumer } = this;
+      this.consumer = undefined;
+      await consumer?.close();
+    } else if (!this.stopping) this.consumer ??= this.deps.queue.consume((batch) => this.handle(batch));
+  }
+
+  /** The pause is read again for each job, so that it holds from the moment the command returns. */
+  private async handle(batch: Batch): Promise<"done" | "later"> {
+    const { paused, batchSize } = await this.variables.read();
+    if (paused) return "later";
+    await this.writer.write(batch, batchSize);
+    return "done";
+  }
+
+  private async claim(chore: string, everyMs: number): Promise<boolean> {
+    return !this.settings.paused && (await this.table.claim(chore, everyMs));
+  }
+
+  /** One manager claims each round, so the rate holds however many there are. */
+  private async refreshDue(): Promise<void> {
+    const { refreshInterval } = this.settings;
+    for (const [service, { operations, refreshPerSecond }] of Object.entries(this.deps.config().services)) {
+      if (!Object.values(operations).some((operation) => operation.refresh)) continue;
+      const every = Math.max(refreshInterval, 1000 / refreshPerSecond);
+      const quota = Math.floor((refreshPerSecond * every) / 1000);
+      // Calls that hang use up the quota too, so a slow provider is not piled upon.
+      const room = Math.min(quota, 2 * quota - (this.refreshing.get(service) ?? 0));
+      if (room <= 0 || !(await this.claim(`refresh ${service}`, every))) continue;
+      for (const request of await this.table.claimRefreshes(service, new Date(this.deps.clock.now()), room)) {
+        void this.refreshOne(service, request);
+      }
+    }
+  }
+
+  private async refreshOne(service: string, request: unknown): Promise<void> {
+    const count = (change: number): unknown =>
+      this.refreshing.set(service, (this.refreshing.get(service) ?? 0) + change);
+    count(1);
+    await this.deps.refresh(service, request).catch((error: unknown) => {
+      this.deps.log.warn({ service, cause: describeError(error) }, "a refresh failed; the old copy stays");
+    });
+    count(-1);
+  }
+}

@@ -1,0 +1,148 @@
+import { sha256 } from "../../base/digest.js";
+import type { ContainmentConfig, FilterConfig } from "../../config/containment.js";
+import type { Envelope } from "../../formats/soap/envelope.js";
+import { XSI } from "../../formats/soap/names.js";
+import { canonicalForm } from "../../formats/xml/canonical.js";
+import { childElements, ELEMENT, type Element, type Node } from "../../formats/xml/tree.js";
+import type { Expression } from "../../formats/xml/xpath.js";
+import { holderOf, isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
+import { type Clause, entails, type Predicate } from "./predicates.js";
+import { parseScalar, wordsOf } from "./scalars.js";
+
+export interface ContainmentRule extends ContainmentConfig {
+  /** Differs for any two rules. */
+  digest: string;
+  /** The compiled form of one of the rule's paths. */
+  path(source: string): Expression;
+}
+
+/** What a request asks for. It is stored with the reply, so fields are only ever added. */
+export interface Query {
+  clauses: Clause[];
+  /** The names of the fields that it wants. Undefined for all. */
+  fields?: string[] | undefined;
+  /** The number of rows at which its reply may have been cut off. */
+  limit?: number | undefined;
+}
+
+const MOST_PREDICATES = 200;
+const LONGEST_VALUE = 500;
+
+/** Gives the query, and a digest of all else in the Body. Throws NotDerivable, or XPathError. */
+export async function readQuery(request: Envelope, rule: ContainmentRule): Promise<{ query: Query; rest: string }> {
+  if (!request.wholeBody) throw new NotDerivable("it is too large");
+  refuseReferences(request.body);
+  const parameters = new Parameters(request, rule);
+  const clauses = rule.filters.flatMap((filter) => clausesOf(filter, parameters.take(filter)));
+  if (clauses.flat().length > MOST_PREDICATES) throw new NotDerivable(`it has over ${MOST_PREDICATES} predicates`);
+  const fields = rule.fields ? parameters.take(rule.fields) : [];
+
+  const { page } = rule;
+  if (page && parameters.peek(page.param).some((value) => value !== page.first))
+    throw new NotDerivable("it asks for a later page");
+  const limits = rule.limit.flatMap((limit) =>
+    typeof limit === "number" ? limit : parameters.peek(limit).map(Number),
+  );
+  if (rule.limit.length > 0 && !(Math.min(...limits) >= 1 && limits.length > 0))
+    throw new NotDerivable("its limit is not known");
+
+  const query = {
+    clauses,
+    fields: fields.length > 0 ? fields : undefined,
+    limit: limits.length > 0 ? Math.min(...limits) : undefined,
+  };
+  // A substring would keep the whole request's text alive.
+  return { query: JSON.parse(JSON.stringify(query)), rest: await parameters.digestOfRest() };
+}
+
+/** Whether the reply to `broad` has every row and field that `narrow` asks for. */
+export function contains(broad: Query, narrow: Query): boolean {
+  const hasFields = !broad.fields || !!narrow.fields?.every((name) => broad.fields?.includes(name));
+  return hasFields && broad.clauses.every((clause) => entails(narrow.clauses, clause));
+}
+
+function clausesOf(filter: FilterConfig, given: string[]): Clause[] {
+  const { param, op, type, ignoreCase } = filter;
+  const values = op === "keywords" ? given.flatMap((value) => value.split(/\s+/)) : given;
+  // "Not a or not b" is always true, so a provider is unlikely to mean it.
+  if (op === "ne" && values.length > 1 && !filter.match)
+    throw new NotDerivable(`${param} is repeated, and its filter has no match setting`);
+
+  const perValue = values.map((text): Clause => {
+    const value = parseScalar(text, filter);
+    if (!value) throw new NotDerivable(`${param} is not a ${type}`);
+    if (type === "string" && text !== text.trim())
+      throw new NotDerivable(`${param} has space around it, which a provider may trim`);
+    if ((op === "contains" || op === "prefix") && /[%_*?\\]/.test(text))
+      throw new NotDerivable(`${param} may hold a wildcard`);
+    if (op === "keywords" && wordsOf(value.text)[0] !== value.text)
+      throw new NotDerivable(`${param} holds more than words`);
+    return filter.field.map((field): Predicate => ({ field, op, type, ignoreCase, value, given: text }));
+  });
+  const match = filter.match ?? (op === "keywords" ? "all" : "any");
+  return match === "all" || perValue.length === 0 ? perValue : [perValue.flat()];
+}
+
+/** Reads a request's parameters, and remembers which have become part of the query. */
+class Parameters {
+  private readonly taken = new Set<Node>();
+
+  constructor(
+    private readonly request: Envelope,
+    private readonly rule: ContainmentRule,
+  ) {}
+
+  peek(param: string): string[] {
+    return this.holders(param).map((node) => simpleText(node)?.trim() ?? "");
+  }
+
+  /** An empty or nil parameter may mean "any" or "none". It is left with the rest, unless the rule says which. */
+  take({
+    param,
+    separator,
+    blank,
+  }: {
+    param: string;
+    separator?: string | undefined;
+    blank?: string | undefined;
+  }): string[] {
+    const holders = this.holders(param);
+    const isBlank = (node: Node): boolean => isNil(node) || simpleText(node) === "";
+    if (!blank && holders.length > 0 && holders.every(isBlank)) return [];
+    return holders.flatMap((node) => {
+      this.taken.add(node);
+      if (blank && isBlank(node)) return [];
+      const text = simpleText(node);
+      // An attribute such as currency="EUR" changes what the value means.
+      const isQualified =
+        node.nodeType === ELEMENT && [...(node as Element).attributes].some(({ namespaceURI }) => namespaceURI !== XSI);
+      const values = separator ? text?.split(separator) : [text];
+      if (isQualified || !text || text.length > LONGEST_VALUE || values?.includes(""))
+        throw new NotDerivable(`${param} is not a short, simple value`);
+      return values as string[];
+    });
+  }
+
+  async digestOfRest(): Promise<string> {
+    const { body } = this.request;
+    const calls = childElements(body);
+    const containers = new Set<Node>([body, ...calls]);
+    // A wrapper that held nothing but parameters goes with them. The loop also visits what it adds.
+    for (const { parentNode } of this.taken) {
+      const wrapper = parentNode as Element | null;
+      if (wrapper?.nodeType !== ELEMENT || wrapper === body || calls.includes(wrapper)) continue;
+      containers.add(wrapper);
+      const isBare =
+        wrapper.attributes.length === 0 &&
+        [...wrapper.childNodes].every(
+          (child) => this.taken.has(child) || (child.nodeType !== ELEMENT && !child.nodeValue?.trim()),
+        );
+      if (isBare) this.taken.add(wrapper);
+    }
+    return sha256(await canonicalForm([body], { omit: this.taken, containers }));
+  }
+
+  private holders(param: string): Node[] {
+    return [...new Set(this.rule.path(param).nodes(this.request.document).map(holderOf))];
+  }
+}

@@ -1,0 +1,36 @@
+import type { Cache } from "../../cache/lookup/cache.js";
+import type { Tally } from "../../cache/lookup/usage.js";
+import type { SourceStatus, Sources } from "../../cache/sources/sources.js";
+import type { Calls } from "../calls.js";
+import type { ProviderState } from "./counters.js";
+import type { Latency } from "./latency.js";
+
+/** One process's counts and state, as plain data that can be sent to another. */
+export interface Snapshot {
+  tallies: Tally[];
+  latencies: Latency[];
+  providers: [service: string, state: ProviderState][];
+  sources: SourceStatus[];
+  memory: { entries: number; bytes: number; residentBytes: number };
+  buffer: { bytes: number; dropped: number };
+  /** It may have missed invalidations, so it does not answer from memory. */
+  unsure: boolean;
+  /** The process has ended or does not answer, so only the counts still hold. */
+  outdated?: boolean;
+}
+
+export function snapshotOf(cache: Cache, { counters, memo }: Calls, sources: Sources): Snapshot {
+  return {
+    tallies: [...cache.usage.totals()],
+    latencies: counters.latencies.all(),
+    providers: [...counters.providers],
+    sources: sources.status(),
+    memory: {
+      entries: cache.memory.count,
+      bytes: cache.memory.bytes + memo.bytes,
+      residentBytes: process.memoryUsage.rss(),
+    },
+    buffer: { bytes: cache.outbox.bufferedBytes, dropped: cache.outbox.dropped },
+    unsure: !cache.follower.trusted,
+  };
+}

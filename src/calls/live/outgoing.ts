@@ -1,0 +1,97 @@
+import { withoutHeaders } from "../../formats/http/headers.js";
+import { addressingBlocks } from "../../formats/soap/addressing.js";
+import { addBlock, INVALIDATE_ACTION, writeSubscription } from "../../formats/soap/cache-blocks.js";
+import { encode } from "../../formats/xml/decode.js";
+import { applyEdits, type Edit, escapeXml, replaceContent } from "../../formats/xml/edit.js";
+import type { Invalidation } from "../../storage/database/entry.js";
+import type { Outgoing } from "../../upstream/connections.js";
+import { PORT_PREFIX } from "../../upstream/wsdl/snapshot.js";
+import type { Plan } from "../planning/plan.js";
+import { type CallRequest, Refusal, readRequest } from "../request.js";
+import type { Service } from "../service.js";
+
+/** The promise that a provider was asked for: to report changes to a key until a time. */
+export interface Lease extends Pick<Invalidation, "serviceKey" | "messageKey"> {
+  expires: number;
+}
+
+const LONGEST_LEASE_MS = 366 * 86_400_000;
+/** Allows for the provider's clock being ahead of ours. */
+export const LEASE_MARGIN_MS = 5000;
+
+export function invalidationPath(service: string): string {
+  return `/_soapcache/invalidate/${encodeURIComponent(service)}`;
+}
+
+/** The request for the provider: the caller's own bytes, but for the edits that the config asks for. */
+export async function outgoingFor(
+  plan: Plan,
+  request: CallRequest,
+  now: number,
+): Promise<Outgoing & { lease?: Lease | undefined }> {
+  const { service, cached } = plan;
+  const target = await targetOf(service, request.path);
+  const plain: Outgoing = {
+    ...target,
+    method: "POST",
+    headers: request.headers,
+    body: request.stream ?? request.body,
+    pinned: request.pinned,
+  };
+  const subscribes = service.config.subscribe && cached;
+  if (!plan.operation || !(subscribes || service.config.rewriteTo)) return plain;
+
+  const envelope = await readRequest(request, service.limits, 1);
+  if (envelope.signed) return plain;
+  const address = escapeXml(target.url.origin + target.path);
+  const edits: Edit[] = service.config.rewriteTo
+    ? addressingBlocks(envelope, "To").map((to) => replaceContent(to, address))
+    : [];
+
+  let lease: Lease | undefined;
+  if (subscribes) {
+    const key = { serviceKey: cached.key.serviceKey, messageKey: cached.key.messageKey };
+    const expires = now + service.config.timeout + Math.min(cached.rule.ttl, LONGEST_LEASE_MS) + LEASE_MARGIN_MS;
+    const serviceUri = `${request.gatewayUrl()}${invalidationPath(service.name)}?token=${encodeURIComponent(service.invalidationToken)}`;
+    // A broad entry answers for other keys too, so a change to any of them concerns it.
+    const watched = cached.key.reach === "broad" ? { serviceKey: key.serviceKey } : key;
+    edits.push(addBlock(envelope, writeSubscription({ expires, serviceUri, action: INVALIDATE_ACTION, key: watched })));
+    lease = { ...key, expires };
+  }
+  if (edits.length === 0) return plain;
+  const body = encode(applyEdits(envelope.text, edits), envelope.encoding);
+  return { ...plain, body, headers: withoutHeaders(request.headers, ...DESCRIBING_BYTES), lease };
+}
+
+/** Headers that are wrong once a body has been decompressed or edited. */
+export const DESCRIBING_BYTES = ["content-encoding", "content-md5", "digest", "content-digest", "repr-digest", "etag"];
+
+/** The provider's URL for a path suffix and query. `/_port/<name>` stands for that WSDL port's own address. */
+async function targetOf(service: Service, path: string): Promise<{ url: URL; path: string }> {
+  let url = service.upstream;
+  let [suffix = "", query] = path.split(/\?(.*)/s);
+  if (suffix.startsWith(PORT_PREFIX)) {
+    const [name = "", rest = ""] = suffix.slice(PORT_PREFIX.length).split(/(\/.*)/s);
+    url = await portUrl(service, name);
+    suffix = rest;
+  }
+  // Servers differ in what they take for "..", so any form of it is refused.
+  if (/(^|[/\\]|%2f|%5c)(\.|%2e|%252e){2}([/\\;#]|%2f|%5c|%3b|$)/i.test(suffix)) {
+    throw new Refusal("bad-path", { side: "client", status: 400, text: 'the path may not hold ".."' });
+  }
+  const pathname = suffix === "" || suffix === "/" ? url.pathname : url.pathname.replace(/\/$/, "") + suffix;
+  const search = query ? `${url.search || "?"}${url.search && "&"}${query}` : url.search;
+  return { url, path: pathname + search };
+}
+
+async function portUrl(service: Service, name: string): Promise<URL> {
+  const url = await service.wsdl.endpoint(name).catch((error: Error) => {
+    throw new Refusal("no-wsdl", { side: "server", text: `the port's address is in the WSDL: ${error.message}` });
+  });
+  if (url) return url;
+  throw new Refusal("unknown-port", {
+    side: "client",
+    status: 404,
+    text: `the WSDL of "${service.name}" has no port "${name}"`,
+  });
+}

@@ -1,0 +1,132 @@
+import { LRUCache } from "lru-cache";
+import { digestOf } from "../../base/digest.js";
+import type { Derivation } from "../../cache/lookup/broader.js";
+import { charsetOf } from "../../formats/http/headers.js";
+import { type Envelope, readEnvelope } from "../../formats/soap/envelope.js";
+import { canonicalForm } from "../../formats/xml/canonical.js";
+import { subtree } from "../../formats/xml/tree.js";
+import { XPathError } from "../../formats/xml/xpath.js";
+import type { Entry, Listed, Listing, Value } from "../../storage/database/entry.js";
+import { derive, requireConsistent } from "../containment/derive.js";
+import { listingsOf, probesOf } from "../containment/listings.js";
+import { NotDerivable } from "../containment/nodes.js";
+import { type ContainmentRule, contains, type Query, readQuery } from "../containment/query.js";
+import { type Rows, readRows } from "../containment/rows.js";
+import type { ReplyMeta, StoredReply } from "../replies/stored-reply.js";
+import { HEADER_NODES } from "../request.js";
+import type { Service } from "../service.js";
+
+/** What the entry of a search says of itself, beside the rest of its meta. */
+export interface SearchMeta {
+  /** Equal for requests that differ in nothing but their query. */
+  family: string;
+  query: Query;
+  listings: Listing[];
+}
+
+/** About 10,000 rows of ten fields. */
+const MOST_NODES = 250_000;
+
+/** Sources that have been read into rows, or found unfit. */
+export type ReadSources = LRUCache<string, { read: Promise<Rows | undefined>; bytes: number; unfit?: boolean }>;
+
+export function createReadSources(maxBytes: number): ReadSources {
+  return new LRUCache({ maxSize: Math.max(1, Math.floor(maxBytes)), sizeCalculation: ({ bytes }) => bytes });
+}
+
+/** A request under a containment rule: it can be answered from broader replies, and its own can answer narrower ones. */
+export class Search implements Derivation {
+  private constructor(
+    readonly query: Query,
+    private readonly family: string,
+    readonly rule: ContainmentRule,
+    private readonly service: Service,
+  ) {}
+
+  /** `context` covers all that is not in the Body. A string says why the request takes no part. */
+  static async of(
+    request: Envelope,
+    context: unknown,
+    rule: ContainmentRule,
+    service: Service,
+  ): Promise<Search | string> {
+    try {
+      const { query, rest } = await readQuery(request, rule);
+      return new Search(query, digestOf([service.name, context, rule.digest, rest]), rule, service);
+    } catch (error) {
+      return excuseFor(error);
+    }
+  }
+
+  get meta(): SearchMeta {
+    return { family: this.family, query: this.query, listings: listingsOf(this.family, this.query) };
+  }
+
+  probes(): Listing[] {
+    return probesOf(this.family, this.query, this.rule);
+  }
+
+  fits(source: Listed): boolean {
+    const { family, query } = source.meta as SearchMeta;
+    return (
+      family === this.family && contains(query, this.query) && !this.service.readSources?.peek(nameOf(source))?.unfit
+    );
+  }
+
+  async derive(source: Entry): Promise<Value | undefined> {
+    const rows = await this.rowsOf(source as Entry<ReplyMeta & SearchMeta>);
+    try {
+      return (
+        rows && { body: derive(rows, (source.meta as SearchMeta).query, this.query, this.rule), meta: source.meta }
+      );
+    } catch (error) {
+      excuseFor(error);
+      return undefined;
+    }
+  }
+
+  /** Whether two replies have the same Body, prefixes and indentation aside. */
+  async agree(one: StoredReply, other: StoredReply): Promise<boolean> {
+    const forms = [one, other].map(async (reply) => {
+      const { body } = await this.parse(reply);
+      // A list that has lost its last row keeps the line break before its end tag.
+      return await canonicalForm([body], { containers: new Set(subtree(body)) });
+    });
+    return (await forms[0]) === (await forms[1]);
+  }
+
+  private rowsOf(source: Entry<ReplyMeta & SearchMeta>): Promise<Rows | undefined> {
+    const cache = this.service.readSources;
+    const name = nameOf(source);
+    const known = cache?.get(name);
+    if (known) return known.read;
+    const read: Promise<Rows | undefined> = this.parse(source)
+      .then(async (reply) => {
+        const rows = await readRows(reply, this.rule, source.meta.query);
+        requireConsistent(rows, source.meta.query);
+        return rows;
+      })
+      .catch((error: Error) => {
+        const details = { operation: source.key.operation, cause: error.message };
+        this.service.warnOnce("a reply cannot answer narrower queries", details);
+        cache?.set(name, { read, bytes: 400, unfit: true });
+        return undefined;
+      });
+    cache?.set(name, { read, bytes: 8 * source.body.length + 1000 });
+    return read;
+  }
+
+  private parse({ body, meta }: StoredReply): Promise<Envelope> {
+    const options = { maxDepth: this.service.limits.depth, bodyNodes: MOST_NODES, headerNodes: HEADER_NODES };
+    return readEnvelope(body, charsetOf(meta.headers), options);
+  }
+}
+
+function nameOf({ key, requestedAt }: Listed): string {
+  return `${key.id} ${requestedAt}`;
+}
+
+function excuseFor(error: unknown): string {
+  if (error instanceof NotDerivable || error instanceof XPathError) return error.message;
+  throw error;
+}

@@ -1,0 +1,93 @@
+import type { Readable } from "node:stream";
+import { type Coding, compress } from "../../formats/http/compression.js";
+import { headerValue, withHeader } from "../../formats/http/headers.js";
+import { faultAddressing, type MessageId } from "../../formats/soap/addressing.js";
+import { type Fault, renderFault } from "../../formats/soap/fault.js";
+import type { SoapVersion } from "../../formats/soap/names.js";
+import type { Reply } from "../../upstream/connections.js";
+import type { Plan } from "../planning/plan.js";
+import { bodyFor, type StoredReply } from "./stored-reply.js";
+
+/** "merged" waited for another caller's live call. "refused" got the gateway's own fault, with no call made. */
+export type OutcomeName = "fresh" | "stale" | "live" | "merged" | "bypass" | "refused";
+
+export interface Verdict {
+  outcome: OutcomeName;
+  /** Why the call was bypassed, not stored, stale or derived; "" if there is nothing to say. */
+  detail: string;
+  /** The RFC 9211 parameters that go before the detail. */
+  parameters: string;
+}
+
+/** A complete reply for a caller, with Age and Cache-Status among its headers. */
+export interface Answer {
+  status: number;
+  headers: string[];
+  body: Buffer;
+  /** The rest of a reply that is streamed. */
+  rest?: Readable | undefined;
+  verdict: Verdict;
+  /** The body is a fault that the gateway made. */
+  own?: boolean;
+}
+
+/** Compressed copies live as long as the entry's body does. */
+const compressed = new WeakMap<Buffer, Partial<Record<Coding, Buffer>>>();
+
+function cacheStatus({ parameters, detail }: Verdict): string {
+  return `soapcache${parameters && `; ${parameters}`}${detail && `; detail=${detail}`}`;
+}
+
+/** A promise only if the body has yet to be compressed. */
+export function fromStored(stored: StoredReply, plan: Plan, verdict: Verdict, ageMs = 0): Answer | Promise<Answer> {
+  const body = bodyFor(stored, plan.messageId?.value);
+  const coding = stored.meta.compressible && plan.coding;
+  const build = (bytes: Buffer): Answer => {
+    const age = String(Math.max(0, Math.floor(ageMs / 1000)));
+    const headers = [
+      ...stored.meta.headers,
+      "Content-Length",
+      String(bytes.length),
+      "Age",
+      age,
+      "Cache-Status",
+      cacheStatus(verdict),
+    ];
+    if (coding) headers.push("Content-Encoding", coding);
+    return { status: stored.meta.status, headers, body: bytes, verdict };
+  };
+  if (!coding) return build(body);
+  const ready = compressed.get(body)?.[coding];
+  if (ready) return build(ready);
+  return compress(body, coding).then((bytes) => {
+    // zlib hands back a slice of a 16 KB buffer.
+    compressed.set(body, { [coding]: Buffer.from(new Uint8Array(bytes).buffer) });
+    return build(bytes);
+  });
+}
+
+export function fromProvider({ status, headers: sent, body, rest }: Reply, verdict: Verdict): Answer {
+  const bodiless = status === 204 || status === 304;
+  const headers = rest || bodiless ? [...sent] : withHeader(sent, "Content-Length", String(body.length));
+  if (headerValue(headers, "age") === undefined) headers.push("Age", "0");
+  // RFC 9211, section 2: each cache adds itself after those nearer the provider.
+  headers.push("Cache-Status", cacheStatus(verdict));
+  return { status, headers, body, rest, verdict };
+}
+
+export function fromFault(
+  fault: Fault,
+  caller: { version: SoapVersion; messageId?: MessageId | undefined },
+  verdict: Verdict,
+): Answer {
+  const { status, contentType, body } = renderFault(
+    caller.version,
+    fault,
+    caller.messageId && faultAddressing(caller.messageId),
+  );
+  return { ...fromProvider({ status, headers: ["Content-Type", contentType], body }, verdict), own: true };
+}
+
+export function refused(detail: string): Verdict {
+  return { outcome: "refused", detail, parameters: "" };
+}

@@ -1,0 +1,157 @@
+import { createContext, Script } from "node:vm";
+import library from "xpath";
+import { describeError, errorCode } from "../../base/errors.js";
+import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, XML_NS } from "./tree.js";
+import { type LocationPath, walkerFor } from "./walk.js";
+
+export type Namespaces = Readonly<Record<string, string>>;
+
+export type Selection =
+  | { kind: "nodes"; nodes: Node[] }
+  | {
+      kind: "text";
+      text: string;
+      /** False if a path in the expression selected nothing, or more nodes than the text takes account of. */
+      whole: boolean;
+      /** The lengths of the arguments of an outer concat(), which tell "1" + "23" from "12" + "3". */
+      seams: number[];
+    };
+
+export class XPathError extends Error {}
+export class XPathTooCostly extends XPathError {}
+
+/** The library's parse tree and values, which its typings leave out. */
+interface Syntax {
+  nodeTest?: { localName?: string; prefix?: string | null };
+  locationPath?: LocationPath;
+  filter?: Syntax;
+  functionName?: string;
+  arguments?: Syntax[];
+  variable?: string;
+}
+interface Value {
+  toArray?(): Node[];
+  stringValue(): string;
+}
+interface Parsed {
+  expression: { expression: Syntax };
+  evaluate(options: { node: Node; namespaces: (prefix: string) => string | undefined }): Value;
+}
+const xpath = library as unknown as {
+  parse(source: string): Parsed;
+  XPath: new (syntax: Syntax) => object;
+  FunctionResolver: new () => { getFunction(name: string, namespace: string): unknown };
+};
+
+const MAX_LENGTH = 2000;
+const TIME_LIMIT_MS = 75;
+/** Functions that take account of every node of their argument. */
+const AGGREGATES = new Set(["count", "sum", "boolean", "not"]);
+const functions = new xpath.FunctionResolver();
+
+/** An XPath 1.0 expression in which an unprefixed name matches that local name in any namespace. */
+export class Expression {
+  /** The local names in the expression's steps. */
+  readonly names = new Set<string>();
+  /** The prefixes that the expression uses. */
+  readonly namespaces: Record<string, string> = {};
+  readonly selectsNodes: boolean;
+  private readonly walk: ((from: Node) => Node[]) | undefined;
+  private readonly parsed: Parsed;
+  private readonly paths: Parsed[];
+  private readonly concatenated: Parsed[];
+
+  /** Throws XPathError for an expression that cannot be evaluated. */
+  constructor(
+    readonly source: string,
+    declared: Namespaces = {},
+  ) {
+    if (source.length > MAX_LENGTH) throw new XPathError(`it is longer than ${MAX_LENGTH} characters`);
+    try {
+      this.parsed = xpath.parse(source);
+    } catch (error) {
+      throw new XPathError(`it is not valid XPath 1.0 (${describeError(error)})`);
+    }
+    const root = this.parsed.expression.expression;
+    this.prepare(root, { xml: XML_NS, ...declared });
+    const part = (syntax: Syntax): Parsed =>
+      Object.create(this.parsed, { expression: { value: new xpath.XPath(syntax) } });
+    const call = root.filter ?? root;
+    this.paths = pathsReadAsText(root).map(part);
+    this.concatenated = call.functionName === "concat" ? (call.arguments ?? []).map(part) : [];
+    this.walk = root.locationPath && !root.filter ? walkerFor(root.locationPath, this.namespaces) : undefined;
+    // Wrong argument counts and types show only in evaluation.
+    this.selectsNodes = this.select(new TreeBuilder().document).kind === "nodes";
+  }
+
+  /** Throws XPathError, or XPathTooCostly when evaluation has to be cut short. */
+  select(node: Node): Selection {
+    if (this.walk) return { kind: "nodes", nodes: this.walk(node) };
+    const options = { node, namespaces: (prefix: string) => this.namespaces[prefix] };
+    return withTimeLimit((): Selection => {
+      const value = this.parsed.evaluate(options);
+      if (value.toArray) return { kind: "nodes", nodes: value.toArray() };
+      return {
+        kind: "text",
+        text: value.stringValue(),
+        whole: this.paths.every((path) => path.evaluate(options).toArray?.().length === 1),
+        seams: this.concatenated.map((argument) => argument.evaluate(options).stringValue().length),
+      };
+    });
+  }
+
+  /** For an expression that selects nodes. Throws as `select` does. */
+  nodes(from: Node): Node[] {
+    const selection = this.select(from);
+    return selection.kind === "nodes" ? selection.nodes : [];
+  }
+
+  private prepare(syntax: Syntax, declared: Namespaces): void {
+    const { nodeTest, functionName, variable } = syntax;
+    if (variable) throw new XPathError(`the variable $${variable} has no value`);
+    if (functionName && !functions.getFunction(functionName, "")) {
+      throw new XPathError(`XPath 1.0 has no function ${functionName}()`);
+    }
+    if (nodeTest?.localName) this.names.add(nodeTest.localName);
+    if (nodeTest?.prefix) {
+      const uri = Object.hasOwn(declared, nodeTest.prefix) ? declared[nodeTest.prefix] : undefined;
+      if (!uri) throw new XPathError(`the prefix "${nodeTest.prefix}" is not declared; declare it or leave it out`);
+      this.namespaces[nodeTest.prefix] = uri;
+    } else if (nodeTest?.localName) {
+      // The library's own allowAnyNamespaceForNoPrefix misses elements that have a prefix.
+      const matches = (node: Node): boolean =>
+        (node.nodeType === ELEMENT || node.nodeType === ATTRIBUTE) && node.localName === nodeTest.localName;
+      syntax.nodeTest = Object.create(nodeTest, { matches: { value: matches } });
+    }
+    for (const child of childrenOf(syntax)) this.prepare(child, declared);
+  }
+}
+
+function childrenOf(syntax: Syntax): Syntax[] {
+  return Object.values(syntax).filter((value): value is Syntax => typeof value === "object" && value !== null);
+}
+
+/** The paths of which XPath's conversion to a string or a number would keep only the first node. */
+function pathsReadAsText(syntax: Syntax): Syntax[] {
+  if (syntax.locationPath) return [syntax];
+  if (syntax.functionName && AGGREGATES.has(syntax.functionName)) return [];
+  return childrenOf(syntax).flatMap(pathsReadAsText);
+}
+
+const sandbox = createContext({ work: undefined });
+const callWork = new Script("work()");
+
+/** Nested predicates take exponential time, and the library has no hook to stop them. V8's watchdog does. */
+function withTimeLimit<T>(work: () => T): T {
+  sandbox.work = work;
+  try {
+    return callWork.runInContext(sandbox, { timeout: TIME_LIMIT_MS }) as T;
+  } catch (error) {
+    if (errorCode(error) === "ERR_SCRIPT_EXECUTION_TIMEOUT") {
+      throw new XPathTooCostly(`it takes longer than ${TIME_LIMIT_MS} ms`);
+    }
+    throw new XPathError(describeError(error));
+  } finally {
+    sandbox.work = undefined;
+  }
+}

@@ -1,0 +1,72 @@
+import postgres, { type Options, type Sql } from "postgres";
+import { describeError, errorCode, redactUrl, UserError } from "../../base/errors.js";
+import { migrate } from "./migrate.js";
+
+export type { Sql };
+
+const OLDEST_MAJOR = 15;
+
+/** A pool. It connects when first used, and again after a failure. */
+export function createPool(url: string, purpose: string, options: Options<Record<string, never>> = {}): Sql {
+  return postgres(url, {
+    max: 4,
+    connect_timeout: 5,
+    // Without a limit, a connection to a frozen or vanished server would hold its place in the pool for ever.
+    query_timeout: 120,
+    cancel_timeout: 1,
+    backoff: () => 0.1,
+    fetch_types: false,
+    onnotice: () => undefined,
+    ...options,
+    connection: { application_name: `soapcache ${purpose}`, ...options.connection },
+  });
+}
+
+/** Connects, checks the server and brings the schema up to date. Throws UserError. */
+export async function openDatabase(url: string, purpose: string): Promise<Sql> {
+  let sql: Sql | undefined;
+  try {
+    sql = createPool(url, purpose, { max: 6, connection: { jit: "off" } });
+    await checkServer(sql);
+    await migrate(sql);
+    return sql;
+  } catch (error) {
+    await sql?.end({ timeout: 0 });
+    throw new UserError(`cannot use the database ${redactUrl(url)}: ${describeError(error)}`);
+  }
+}
+
+async function checkServer(sql: Sql): Promise<void> {
+  const { major, encoding } = only(
+    await sql<{ major: number; encoding: string }[]>`
+      select current_setting('server_version_num')::int / 10000 as major, current_setting('server_encoding') as encoding`,
+  );
+  if (major < OLDEST_MAJOR) throw new Error(`it is PostgreSQL ${major}, and ${OLDEST_MAJOR} or later is needed`);
+  if (encoding !== "UTF8" && encoding !== "SQL_ASCII") {
+    throw new Error(`its encoding ${encoding} cannot hold every reply; create it with ENCODING 'UTF8'`);
+  }
+}
+
+/** The row of a query that always gives one. */
+export function only<Row>(rows: readonly Row[]): Row {
+  return rows[0] as Row;
+}
+
+/** A value for a `::text::jsonb` parameter. */
+export function json(value: unknown): string {
+  return JSON.stringify(value);
+}
+
+/** Nothing listens there, or the server says that it is starting or stopping. */
+export function isServerDown(error: unknown): boolean {
+  return errorCode(error) === "ECONNREFUSED" || errorCode(error) === "57P03";
+}
+
+/** The data was refused (SQLSTATE classes 22, 23 and 54), so trying again will not help. */
+export function isBadData(error: unknown): boolean {
+  return /^(22|23|54)/.test(errorCode(error) ?? "");
+}
+
+export async function cacheIdOf(sql: Sql): Promise<string> {
+  return only(await sql<{ id: string }[]>`select cache_id as id from soapcache_private.state`).id;
+}

@@ -1,0 +1,202 @@
+import { dirname } from "node:path";
+import { pathToFileURL } from "node:url";
+import { isDeepStrictEqual } from "node:util";
+import { digestOf } from "../../base/digest.js";
+import { describeError, redactUrl, UserError } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { within } from "../../base/timing.js";
+import type { ServiceConfig } from "../../config/schema.js";
+import type { WsdlTable } from "../../storage/database/wsdls.js";
+import { Connections } from "../connections.js";
+import { type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
+import {
+  crawl,
+  type Endpoint,
+  endpointsOf,
+  operationsOf,
+  render,
+  type Snapshot,
+  type WsdlOperation,
+} from "./snapshot.js";
+
+export interface CatalogDeps {
+  name: string;
+  config: ServiceConfig;
+  table: WsdlTable | undefined;
+  log: Log;
+}
+
+export interface DocumentQuery {
+  /** An import's id; undefined for the WSDL itself. */
+  id?: string | undefined;
+  /** Asks for WCF's flattened form, where the provider has one. */
+  single?: boolean;
+  serviceUrl: string;
+  authorization?: string | undefined;
+}
+
+const FRESH_MS = 300_000;
+const RETRY_MS = 5000;
+/** How long a client waits for a newer WSDL while an older one is at hand. */
+const REFRESH_WAIT_MS = 1000;
+
+/** One service's WSDL, as the gateway serves it. */
+export class Catalog {
+  private readonly upstream: URL;
+  private readonly connections: Connections;
+  private readonly main: Source;
+  private readonly single: Source | undefined;
+  private listed: { snapshot: Snapshot; operations: WsdlOperation[] } | undefined;
+
+  constructor(deps: CatalogDeps) {
+    const { config } = deps;
+    const upstream = new URL(config.upstream);
+    const withQuery = (word: string): URL =>
+      Object.assign(new URL(upstream), { search: upstream.search ? `${upstream.search}&${word}` : word });
+    const root = config.wsdl ? locationOf(config.wsdl) : withQuery("wsdl");
+    this.upstream = upstream;
+    this.connections = new Connections(config, LARGEST_DOCUMENT);
+    const folder = root.protocol === "file:" ? (config.wsdlRoot ?? dirname(config.wsdl as string)) : undefined;
+    const scope = { connections: this.connections, origins: [root, upstream], folder };
+    this.main = new Source(root, scope, deps);
+    this.single = config.wsdl ? undefined : new Source(withQuery("singleWsdl"), scope, deps);
+  }
+
+  /** Undefined for an unknown id. Throws Unauthorised or UserError. */
+  async document({ id, single, serviceUrl, authorization }: DocumentQuery): Promise<string | undefined> {
+    const flattened = single ? await this.single?.get(authorization).catch(() => undefined) : undefined;
+    const known =
+      id === undefined ? undefined : [this.main.held, this.single?.held].find((held) => held && findIn(held, id));
+    const snapshot = flattened ?? known ?? (await this.main.get(authorization));
+    const document = id === undefined ? snapshot.documents[0] : findIn(snapshot, id);
+    return document && render(document, endpointsOf(snapshot, this.upstream), serviceUrl);
+  }
+
+  /** The address of a port that is not the upstream. A call does not wait for a newer WSDL. */
+  async endpoint(port: string): Promise<URL | undefined> {
+    const find = (endpoints: Map<string, Endpoint> | undefined): URL | undefined =>
+      [...(endpoints?.values() ?? [])].find((endpoint) => endpoint.port === port)?.url;
+    return find(this.main.endpoints) ?? find(endpointsOf(await this.main.get(), this.upstream));
+  }
+
+  snapshot(authorization?: string): Promise<Snapshot> {
+    return this.main.get(authorization);
+  }
+
+  /** For calls, which must not wait for a newer WSDL, nor each ask again for one that cannot be had. */
+  atHand(): Promise<Snapshot> {
+    return this.main.atHand();
+  }
+
+  async operations(): Promise<WsdlOperation[]> {
+    const snapshot = await this.atHand();
+    if (this.listed?.snapshot !== snapshot) this.listed = { snapshot, operations: operationsOf(snapshot) };
+    return this.listed.operations;
+  }
+
+  close(): void {
+    this.connections.close();
+  }
+}
+
+export function locationOf(urlOrFile: string): URL {
+  const isUrl = /^https?:\/\//i.test(urlOrFile);
+  if (isUrl && !URL.canParse(urlOrFile)) throw new UserError(`${redactUrl(urlOrFile)} is not a valid URL`);
+  return isUrl ? new URL(urlOrFile) : pathToFileURL(urlOrFile);
+}
+
+function findIn({ documents }: Snapshot, id: string): Snapshot["documents"][number] | undefined {
+  return documents.find((document) => document.id === id);
+}
+
+/** One WSDL location: the copy in memory, then the provider's, then the one in the database. */
+class Source {
+  held: Snapshot | undefined;
+  /** Also known for a WSDL that is not held, because it takes credentials. */
+  endpoints: Map<string, Endpoint> | undefined;
+  private freshUntil = 0;
+  private failure: { error: Error; until: number } | undefined;
+  private fetching: Promise<Snapshot> | undefined;
+  private readonly storedAs: string;
+
+  constructor(
+    private readonly root: URL,
+    private readonly scope: FetchScope,
+    private readonly deps: CatalogDeps,
+  ) {
+    this.storedAs = digestOf([root.href, deps.config.upstream]);
+  }
+
+  async get(authorization?: string): Promise<Snapshot> {
+    if (this.held && performance.now() < this.freshUntil) return this.held;
+    if (!this.held && this.root.protocol !== "file:") await this.loadStored();
+    this.fetching ??= this.fetch().finally(() => {
+      this.fetching = undefined;
+    });
+    try {
+      return this.held ? ((await within(REFRESH_WAIT_MS, this.fetching)) ?? this.held) : await this.fetching;
+    } catch (error) {
+      // What one caller's credentials fetched is neither kept nor shared.
+      if (error instanceof Unauthorised && authorization) return await this.crawl(authorization);
+      if (this.held && !(error instanceof Unauthorised)) return this.held;
+      throw error;
+    }
+  }
+
+  async atHand(): Promise<Snapshot> {
+    if (!this.held && this.failure && performance.now() < this.failure.until) throw this.failure.error;
+    if (!this.held) {
+      return await this.get().catch((error: Error) => {
+        this.failure = { error: new UserError(error.message), until: performance.now() + RETRY_MS };
+        throw this.failure.error;
+      });
+    }
+    if (performance.now() >= this.freshUntil) this.get().catch(() => undefined);
+    return this.held;
+  }
+
+  private async fetch(): Promise<Snapshot> {
+    const { name, table, log } = this.deps;
+    this.freshUntil = performance.now() + RETRY_MS;
+    const snapshot = await this.crawl();
+    if (snapshot.problems.join() !== (this.held?.problems.join() ?? "")) {
+      log.warn({ service: name, imports: snapshot.problems.slice(0, 10) }, "some of the WSDL's imports are not served");
+    }
+    if (snapshot.complete) this.freshUntil = performance.now() + FRESH_MS;
+    // Keeping an unchanged one keeps what was built from it.
+    if (this.held && ((!snapshot.complete && this.held.complete) || isDeepStrictEqual(snapshot, this.held)))
+      return this.held;
+    this.hold(snapshot);
+    if (table && this.root.protocol !== "file:") {
+      await within(200, table.save(name, this.storedAs, snapshot)).catch((error: unknown) => {
+        log.warn({ service: name, cause: describeError(error) }, "the WSDL could not be stored");
+      });
+    }
+    return snapshot;
+  }
+
+  private async crawl(authorization?: string): Promise<Snapshot> {
+    const upstream = new URL(this.deps.config.upstream);
+    try {
+      const snapshot = await crawl(this.root, upstream, { ...this.scope, authorization });
+      if (authorization) this.endpoints = endpointsOf(snapshot, upstream);
+      return snapshot;
+    } catch (error) {
+      if (error instanceof Unauthorised) throw error;
+      throw new UserError(`cannot read the WSDL of "${this.deps.name}": ${describeError(error)}`);
+    }
+  }
+
+  private async loadStored(): Promise<void> {
+    const stored = this.deps.table?.find(this.deps.name, this.storedAs).then((snapshot) => {
+      if (snapshot && !this.held) this.hold(snapshot as Snapshot);
+    });
+    // Without the database the provider may still answer.
+    if (stored) await within(200, stored).catch(() => undefined);
+  }
+
+  private hold(snapshot: Snapshot): void {
+    this.held = snapshot;
+    this.endpoints = endpointsOf(snapshot, new URL(this.deps.config.upstream));
+  }
+}

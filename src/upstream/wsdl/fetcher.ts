@@ -1,0 +1,84 @@
+import { readFile, realpath } from "node:fs/promises";
+import { isAbsolute, relative, sep } from "node:path";
+import { fileURLToPath } from "node:url";
+import { decompress } from "../../formats/http/compression.js";
+import { charsetOf, headerValue, headerValues } from "../../formats/http/headers.js";
+import { decode, EncodingError } from "../../formats/xml/decode.js";
+import type { Connections } from "../connections.js";
+
+/** The provider wants credentials for its WSDL. */
+export class Unauthorised extends Error {
+  constructor(readonly challenges: string[]) {
+    super("the provider answered HTTP 401");
+  }
+}
+
+export interface FetchScope {
+  connections: Connections;
+  /** URLs on these origins may be fetched, with these URLs' user names and passwords. */
+  origins: readonly URL[];
+  /** Files in this folder may be read. */
+  folder?: string | undefined;
+  authorization?: string | undefined;
+  /** Told of each document that was read. */
+  onFetch?(url: URL): void;
+}
+
+export const LARGEST_DOCUMENT = 32 * 2 ** 20;
+const MOST_REDIRECTS = 5;
+
+export async function mayFetch(url: URL, { origins, folder }: FetchScope): Promise<boolean> {
+  if (url.protocol !== "file:")
+    return /^https?:$/.test(url.protocol) && origins.some(({ origin }) => origin === url.origin);
+  if (!folder || url.host) return false;
+  const real = (path: string): Promise<string> => realpath(path).catch(() => path);
+  const path = relative(await real(folder), await real(fileURLToPath(url)));
+  return path.split(sep)[0] !== ".." && !isAbsolute(path);
+}
+
+/** A document's text, declared as UTF-8, and the URL that it came from in the end. */
+export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: string; url: URL }> {
+  if (start.protocol === "file:") return { text: await toText(await readFile(start)), url: start };
+  let url = start;
+  for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
+    const { username = "", password = "" } = scope.origins.find(({ origin }) => origin === url.origin) ?? {};
+    const headers = [
+      "Accept-Encoding",
+      "gzip, deflate",
+      ...(scope.authorization ? ["Authorization", scope.authorization] : []),
+    ];
+    const reply = await scope.connections.send({
+      method: "GET",
+      url: Object.assign(new URL(url), { username, password }),
+      headers,
+    });
+    reply.rest?.destroy();
+
+    const location = headerValue(reply.headers, "location");
+    if (reply.status >= 300 && reply.status < 400 && location) {
+      url = new URL(location, url);
+      if (url.protocol !== "file:" && (await mayFetch(url, scope))) continue;
+      throw new Error(`it redirects to another origin, ${url.origin}; set wsdl to the final URL`);
+    }
+    if (reply.status === 401) throw new Unauthorised(headerValues(reply.headers, "www-authenticate"));
+    if (reply.status !== 200) throw new Error(`the provider answered HTTP ${reply.status}`);
+    const bytes = reply.rest ? undefined : await decompress(reply.body, reply.headers, LARGEST_DOCUMENT);
+    if (!bytes) throw new Error("it is larger than 32MB, or its compression is damaged");
+    return { text: await toText(bytes, charsetOf(reply.headers)), url };
+  }
+  throw new Error("it redirects without end");
+}
+
+async function toText(given: Buffer, charset?: string): Promise<string> {
+  const zipped = given[0] === 0x1f && given[1] === 0x8b;
+  const bytes = (zipped && (await decompress(given, ["content-encoding", "gzip"], LARGEST_DOCUMENT))) || given;
+  let text: string;
+  try {
+    text = decode(bytes, charset).text;
+  } catch (error) {
+    // Web servers put one charset on every static file, whatever the file declares.
+    if (!(error instanceof EncodingError) || !charset) throw error;
+    text = decode(bytes).text;
+  }
+  return text.trimStart().replace(/^(<\?xml\s[^>]*?encoding\s*=\s*)(["'])[^"']*\2/, '$1"UTF-8"');
+}

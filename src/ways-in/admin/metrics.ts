@@ -1,0 +1,121 @@
+import { AggregatorRegistry } from "prom-client";
+import { LATENCY_BOUNDS, type Latency } from "../../calls/counting/latency.js";
+import type { Snapshot } from "../../calls/counting/snapshot.js";
+import type { Health } from "./shapes.js";
+
+type Labels = Record<string, string | number>;
+interface Sample {
+  labels: Labels;
+  value: number;
+  metricName?: string;
+}
+interface Metric {
+  name: string;
+  help: string;
+  type: string;
+  aggregator: "sum";
+  values: Sample[];
+}
+
+function metric(type: string, name: string, help: string, values: Sample[] | number | null): Metric {
+  const samples = typeof values === "number" ? [{ labels: {}, value: values }] : (values ?? []);
+  return { name: `soapcache_${name}`, help, type, aggregator: "sum", values: samples };
+}
+
+/** The Prometheus text, with the counts of all processes added up. */
+export function renderMetrics(health: Health, snapshots: readonly Snapshot[]): Promise<string> {
+  return AggregatorRegistry.aggregate([...snapshots.map(ofProcess), ofGateway(health)]).metrics();
+}
+
+function ofProcess({ tallies, latencies, buffer, outdated }: Snapshot): Metric[] {
+  const calls = tallies
+    .filter(({ outcome }) => outcome !== "background")
+    .map(({ service, operation, outcome, detail, calls: value }) => ({
+      labels: { service, operation, outcome, detail },
+      value,
+    }));
+  const providerCalls = tallies.map(({ service, operation, providerCalls: value }) => ({
+    labels: { service, operation },
+    value,
+  }));
+  return [
+    metric("counter", "calls_total", "Calls, by outcome and its detail.", calls),
+    metric("counter", "provider_calls_total", "Calls that went to a provider.", providerCalls),
+    histogram(
+      "call_duration_seconds",
+      "From a whole request to its answer.",
+      latencies.filter(({ of }) => of !== "provider"),
+    ),
+    histogram(
+      "provider_duration_seconds",
+      "The time of provider calls.",
+      latencies.filter(({ of }) => of === "provider"),
+    ),
+    metric("gauge", "buffer_bytes", "Replies that wait to enter the queue.", outdated ? 0 : buffer.bytes),
+    metric(
+      "counter",
+      "buffer_dropped_total",
+      "Records lost to a full buffer. Each costs a later miss.",
+      buffer.dropped,
+    ),
+  ];
+}
+
+function ofGateway({ database, queue, manager, providers, sources, memory }: Health): Metric[] {
+  const up = (part: string, name: string, failure: string | null): Sample => ({
+    labels: { part, name },
+    value: failure ? 0 : 1,
+  });
+  return [
+    metric("gauge", "up", "Whether a part worked when last used.", [
+      up("database", "", database.failure),
+      up("queue", queue.backend, queue.failure),
+      ...providers.map(({ service, failure }) => up("provider", service, failure)),
+      ...sources.map(({ name, failure }) => up("source", name, failure)),
+    ]),
+    metric(
+      "counter",
+      "provider_failures_total",
+      "Provider calls that failed.",
+      providers.map(({ service, failures }) => ({ labels: { service }, value: failures })),
+    ),
+    metric(
+      "counter",
+      "source_checks_total",
+      "Probes of a source.",
+      sources.map(({ name, checks }) => ({ labels: { source: name }, value: checks })),
+    ),
+    metric("gauge", "queue_depth", "Jobs that no manager has finished.", queue.depth),
+    metric(
+      "gauge",
+      "queue_lag_seconds",
+      "How long the oldest job has waited.",
+      queue.lagMs === null ? null : queue.lagMs / 1000,
+    ),
+    metric("gauge", "manager_paused", "Whether the Cache Managers are paused.", manager && Number(manager.paused)),
+    metric("gauge", "stored_entries", "Entries in the database.", database.entries),
+    metric("gauge", "stored_bytes", "The size of their replies.", database.bytes),
+    metric("gauge", "memory_entries", "Entries in memory.", memory.entries),
+    metric("gauge", "memory_bytes", "The part of cache.memory in use.", memory.bytes),
+    metric("gauge", "memory_limit_bytes", "cache.memory.", memory.limitBytes),
+    metric("gauge", "resident_memory_bytes", "Resident memory of all the gateway's processes.", memory.residentBytes),
+  ];
+}
+
+function histogram(name: string, help: string, latencies: readonly Latency[]): Metric {
+  const samples = latencies.flatMap(({ service, of, counts, sumMs }) => {
+    const sample = (suffix: string, value: number, more: Labels = {}): Sample => ({
+      metricName: `soapcache_${name}_${suffix}`,
+      labels: { service, ...(of === "provider" ? {} : { outcome: of }), ...more },
+      value,
+    });
+    let seen = 0;
+    const buckets = counts.map((count, index) => {
+      seen += count;
+      const bound = LATENCY_BOUNDS[index];
+      return sample("bucket", seen, { le: bound === undefined ? "+Inf" : bound / 1000 });
+    });
+    return [...buckets, sample("sum", sumMs / 1000), sample("count", seen)];
+  });
+  return metric("histogram", name, help, samples);
+}

@@ -1,0 +1,103 @@
+import type { IncomingMessage, RequestListener, ServerResponse } from "node:http";
+import type { Socket } from "node:net";
+import type { Log } from "../../base/log.js";
+import type { Calls } from "../../calls/calls.js";
+import { authenticatesConnection } from "../../calls/keys/credentials.js";
+import { type CallRequest, Refusal } from "../../calls/request.js";
+import type { Service } from "../../calls/service.js";
+import type { Services } from "../../calls/services.js";
+import { hasAttachments } from "../../formats/http/headers.js";
+import { PinnedConnection } from "../../upstream/connections.js";
+import {
+  callerUrl,
+  limitSilence,
+  localUrl,
+  readBody,
+  refusalAnswer,
+  sendAnswer,
+  sendRefusal,
+} from "../http/exchange.js";
+import { routeOf } from "./routes.js";
+import { serveWsdl } from "./wsdl-route.js";
+
+export interface GatewayDeps {
+  services: Services;
+  calls: Calls;
+  /** Answers requests to the invalidation Web Service. */
+  invalidation(
+    request: IncomingMessage,
+    response: ServerResponse,
+    route: { service: Service; path: string; gatewayUrl: string },
+  ): Promise<void>;
+  log: Log;
+}
+
+const NO_BODY = Buffer.alloc(0);
+
+/** The port that SOAP clients call. */
+export function gatewayHandler({ services, calls, invalidation, log }: GatewayDeps): RequestListener {
+  const pins = new WeakMap<Socket, PinnedConnection>();
+
+  /** Once a caller has begun NTLM or Negotiate, all its calls use a provider connection that nobody shares. */
+  function pinOf({ socket, headers }: IncomingMessage): PinnedConnection | undefined {
+    let pin = pins.get(socket);
+    if (!pin && authenticatesConnection(headers.authorization)) {
+      pin = new PinnedConnection();
+      pins.set(socket, pin);
+      socket.once("close", () => pins.get(socket)?.close());
+    }
+    return pin;
+  }
+
+  function failed(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+    log.error({ err: error }, "a request failed inside the gateway");
+    if (response.headersSent) response.destroy();
+    else
+      sendRefusal(request, response, new Refusal("internal", { side: "server", text: "internal error; see the log" }));
+  }
+
+  function call(request: IncomingMessage, response: ServerResponse, service: Service, given: CallRequest): void {
+    try {
+      const answer = calls.call(service, given);
+      if (!(answer instanceof Promise)) sendAnswer(response, answer);
+      else
+        answer.then((late) => sendAnswer(response, late)).catch((error: unknown) => failed(request, response, error));
+    } catch (error) {
+      failed(request, response, error);
+    }
+  }
+
+  return (request, response) => {
+    const route = routeOf(request.url ?? "/", services);
+    const { publicUrl, limits } = services.config;
+    if (route.kind === "unknown") {
+      const text = `unknown service "${route.name.slice(0, 100)}"; the path must start with the name of a configured service`;
+      const refusal = new Refusal("unknown-service", { side: "client", status: 404, text });
+      readBody(request, response, limits, (body) => sendAnswer(response, refusalAnswer(request, refusal, body)));
+      return;
+    }
+
+    const { service, path } = route;
+    if (route.kind === "service" && request.method === "POST") {
+      const headers = request.rawHeaders;
+      const pinned = pinOf(request);
+      const gatewayUrl = (): string => publicUrl ?? localUrl(request);
+      if (!hasAttachments(request.headers["content-type"])) {
+        readBody(request, response, limits, (body) =>
+          call(request, response, service, { path, headers, body, pinned, gatewayUrl }),
+        );
+      } else {
+        limitSilence(request, response, limits);
+        call(request, response, service, { path, headers, body: NO_BODY, stream: request, pinned, gatewayUrl });
+      }
+    } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
+      const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
+      sendRefusal(request, response, refusal, ["Allow", "GET, HEAD, POST"]);
+    } else {
+      const handle = route.kind === "invalidation" ? invalidation : serveWsdl;
+      handle(request, response, { service, path, gatewayUrl: publicUrl ?? callerUrl(request) }).catch(
+        (error: unknown) => failed(request, response, error),
+      );
+    }
+  };
+}

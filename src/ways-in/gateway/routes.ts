@@ -1,0 +1,46 @@
+import type { Service } from "../../calls/service.js";
+import type { Services } from "../../calls/services.js";
+
+export type Route =
+  { kind: "service" | "invalidation"; service: Service; path: string } | { kind: "unknown"; name: string };
+
+/** The name that `serve --upstream` gives its one service. */
+export const DEFAULT_SERVICE = "default";
+const INVALIDATION = "/_soapcache/invalidate";
+
+/** Splits a request target into a service and what follows its name. */
+export function routeOf(target: string, services: Services): Route {
+  const url = target.startsWith("/") ? target : target.replace(/^https?:\/\/[^/?]*\/?/i, "/");
+  const route = routeFromRoot(url, services);
+  if (route.kind !== "unknown") return route;
+
+  // A reverse proxy may or may not take publicUrl's path prefix off.
+  const { publicUrl } = services.config;
+  const prefix = publicUrl ? new URL(publicUrl).pathname : "/";
+  if (prefix !== "/" && url.startsWith(`${prefix}/`)) return routeFromRoot(url.slice(prefix.length), services);
+
+  // The default service also answers at "/" and at the provider's own path, so a client changes only the host.
+  const service = services.get(DEFAULT_SERVICE);
+  const [pathname = "", query = ""] = url.split(/(\?.*)/s);
+  return service && ["/", service.upstream.pathname].includes(pathname)
+    ? { kind: "service", service, path: query }
+    : route;
+}
+
+function routeFromRoot(url: string, services: Services): Route {
+  const kind = url.startsWith(`${INVALIDATION}/`) ? "invalidation" : "service";
+  const start = kind === "service" ? 1 : INVALIDATION.length + 1;
+  let end = start;
+  while (end < url.length && url[end] !== "/" && url[end] !== "?") end++;
+  const name = url.slice(start, end);
+  const service = services.get(name) ?? services.get(unescapeName(name));
+  return service ? { kind, service, path: url.slice(end) } : { kind: "unknown", name };
+}
+
+function unescapeName(name: string): string {
+  try {
+    return decodeURIComponent(name);
+  } catch {
+    return name;
+  }
+}
