@@ -1,9 +1,10 @@
 import type { Clock } from "../base/clock.js";
 import { type Log, Outage } from "../base/log.js";
 import type { Cache } from "../cache/lookup/cache.js";
+import type { MissReason } from "../cache/lookup/copies.js";
 import type { Live } from "../cache/lookup/flights.js";
 import { expiryOf } from "../cache/lookup/freshness.js";
-import type { MissReason, Outcome } from "../cache/lookup/lookup.js";
+import type { Outcome } from "../cache/lookup/lookup.js";
 import type { Tally } from "../cache/lookup/usage.js";
 import { headerValue } from "../formats/http/headers.js";
 import { guessVersion } from "../formats/soap/fault.js";

@@ -19,17 +19,27 @@ export interface Storable<Result> extends LiveBase<Result>, Pick<RecordExtras, "
   policy: Policy;
   value: Value;
   ttl: number;
+  /** A time at which the reply expires, if its ttl has not run out before. */
+  freshUntil?: number;
   /** A time past which the reply is not to be used even as a stale copy. */
   notAfter?: number;
   /** What the manager needs to repeat the call. */
   repeat?: unknown;
 }
 
+export interface Failed<Result> extends LiveBase<Result> {
+  kind: "provider-failed";
+  cause: string;
+  value?: Value | undefined;
+  /** The failure came as a reply. Unless that is in `value`, callers who waited make their own call. */
+  replied?: boolean;
+  /** It says nothing of other keys. */
+  ofKeyAlone?: boolean;
+}
+
 /** What a live call gave. Where `value` is set, callers who waited for this call may have it too. */
 export type Live<Result> =
-  | Storable<Result>
-  | (LiveBase<Result> & { kind: "unstorable"; value?: Value })
-  | (LiveBase<Result> & { kind: "provider-failed"; cause: string; value?: Value });
+  Storable<Result> | (LiveBase<Result> & { kind: "unstorable"; value?: Value | undefined }) | Failed<Result>;
 
 export type Invoke<Result> = () => Promise<Live<Result>>;
 
@@ -89,7 +99,7 @@ export class Flights {
     const start = entries.startCall(clock.now());
     const startedAt = performance.now();
     const landed = invoke().then((live): Landed<Result> => {
-      if (key && live.kind === "provider-failed") health.failed(key, performance.now() - startedAt);
+      if (key && live.kind === "provider-failed") health.failed(key, performance.now() - startedAt, !!live.ofKeyAlone);
       else if (key) health.answered(key);
       return { live, entry: live.kind === "storable" ? this.keep(live, start) : undefined };
     });
@@ -99,15 +109,19 @@ export class Flights {
   private keep(live: Storable<unknown>, start: CallStart): Entry | undefined {
     const { key, value, policy, ttl, text, content, onWrite, notAfter = Number.POSITIVE_INFINITY } = live;
     const storedAt = this.deps.clock.now();
-    const expiresAt = Math.min(storedAt + ttl, notAfter);
+    const expiresAt = Math.min(storedAt + ttl, live.freshUntil ?? notAfter, notAfter);
     const staleUntil = Math.min(expiresAt + Math.max(policy.staleIfError, policy.staleWhileRevalidate), notAfter);
     const entry: Entry = { key, ...value, requestedAt: start.requestedAt, storedAt, expiresAt, staleUntil };
 
-    const lead = Math.min(Math.max(ttl * REFRESH_LEAD.share, REFRESH_LEAD.least), REFRESH_LEAD.most, ttl / 2);
-    const repeats = live.repeat !== undefined && Number.isFinite(expiresAt);
-    const refresh = repeats ? { dueAt: expiresAt - lead, request: live.repeat } : undefined;
+    // Fetched again before a fixed time, a reply would expire at that time all the same.
+    const repeats = live.repeat !== undefined && Number.isFinite(expiresAt) && expiresAt !== live.freshUntil;
+    const refresh = repeats ? { dueAt: expiresAt - refreshLeadOf(ttl), request: live.repeat } : undefined;
     return this.deps.entries.keep(entry, start, { text, content, history: policy.history, refresh, onWrite })
       ? entry
       : undefined;
   }
+}
+
+function refreshLeadOf(ttl: number): number {
+  return Math.min(Math.max(ttl * REFRESH_LEAD.share, REFRESH_LEAD.least), REFRESH_LEAD.most, ttl / 2);
 }

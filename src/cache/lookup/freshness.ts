@@ -40,6 +40,15 @@ export function isFresh(entry: Listed, rules: FreshnessRules, now: number): bool
   return rules.lapsedAt === undefined && now < expiryOf(entry, rules) && isYoungEnough(entry, rules, now);
 }
 
+/** Fresh, and its source has vouched for it already, so that nothing need be asked. */
+export function isFreshAndVouchedFor(
+  entry: Listed,
+  rules: FreshnessRules & { watch?: Watch | undefined },
+  now: number,
+): boolean {
+  return (rules.watch?.holds(now, entry.requestedAt) ?? true) && isFresh(entry, rules, now);
+}
+
 export function mayStandIn(entry: Listed, rules: FreshnessRules, now: number): boolean {
   return isStaleAtMost(rules.policy.staleIfError, entry, rules, now);
 }

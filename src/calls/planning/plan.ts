@@ -1,5 +1,5 @@
 import type { Demand } from "../../cache/lookup/freshness.js";
-import type { Question } from "../../cache/lookup/lookup.js";
+import type { Question } from "../../cache/lookup/question.js";
 import { type Coding, contentCodings, preferredCoding } from "../../formats/http/compression.js";
 import { headerTokens, headerValue, type RawHeaders } from "../../formats/http/headers.js";
 import { contentBytesOf, type MessageId, messageIdOf } from "../../formats/soap/addressing.js";

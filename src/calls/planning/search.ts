@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
 import { digestOf } from "../../base/digest.js";
-import type { Derivation } from "../../cache/lookup/broader.js";
+import type { Derivation } from "../../cache/lookup/question.js";
 import { charsetOf } from "../../formats/http/headers.js";
 import { type Envelope, readEnvelope } from "../../formats/soap/envelope.js";
 import { canonicalForm } from "../../formats/xml/canonical.js";

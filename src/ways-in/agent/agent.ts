@@ -2,7 +2,7 @@ import { z } from "zod";
 import { digestOf } from "../../base/digest.js";
 import { UserError } from "../../base/errors.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
-import type { Question } from "../../cache/lookup/lookup.js";
+import type { Question } from "../../cache/lookup/question.js";
 import { changeLabels, readerLabels } from "../../cache/sources/labels.js";
 import type { Sources } from "../../cache/sources/sources.js";
 import { type DataPath, dataPathOf, type SourcesConfig } from "../../config/sources.js";

@@ -1,11 +1,9 @@
 import { setTimeout as delay } from "node:timers/promises";
-import type { Clock } from "../../base/clock.js";
 import type { Log } from "../../base/log.js";
 import { within } from "../../base/timing.js";
 import type { Cache } from "../../cache/lookup/cache.js";
 import type { Live } from "../../cache/lookup/flights.js";
-import { isFresh } from "../../cache/lookup/freshness.js";
-import type { Question } from "../../cache/lookup/lookup.js";
+import type { Question } from "../../cache/lookup/question.js";
 import type { Entry } from "../../storage/database/entry.js";
 import type { Locks } from "../../storage/database/locks.js";
 import { pack, unpack } from "./results.js";
@@ -13,7 +11,6 @@ import { pack, unpack } from "./results.js";
 export interface MemoDeps {
   cache: Cache;
   locks: Locks;
-  clock: Clock;
   log: Log;
 }
 
@@ -93,15 +90,12 @@ export class Memo {
 
   /** Waits until this process is the one to compute, or gives the entry that another one has stored. */
   private async takeTurn(question: Question, waitMs: number): Promise<Entry | undefined> {
-    const { cache, clock } = this.deps;
     const deadline = performance.now() + waitMs;
     for (;;) {
       const lock = await this.tryLock(question);
       if (lock === "unknown") break;
-      const entry = (await cache.lookup.find(question))();
-      const now = clock.now();
-      if (entry && isFresh(entry, question, now) && (question.watch?.holds(now, entry.requestedAt) ?? true))
-        return entry;
+      const entry = await this.deps.cache.lookup.freshInTable(question);
+      if (entry) return entry;
       if (lock === "ours" || performance.now() > deadline) break;
       await delay(LOCK_POLL_MS);
     }
