@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Directory } from "../dist/cache/lookup/directory.js";
-import { planCall } from "../dist/calls/planning/plan.js";
+import { planCall } from "../dist/calls/planning/planner.js";
 import { offlineService } from "../dist/cli/offline.js";
 import { configFrom } from "../dist/config/load.js";
 import { EntryTable } from "../dist/storage/database/entries.js";

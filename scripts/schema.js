@@ -18,7 +18,7 @@ for (const line of readFileSync("docs/configuration.md", "utf8").split("\n")) {
 
 const unused = new Set(descriptions.keys());
 const undescribed = [];
-/** The config is more lenient than its schema shows: a blank value, one item for a list, and two short forms. */
+/** The config is more lenient than its schema shows: a blank value, one item for a list, and short forms. */
 function adapt({ default: _usual, ...node }, path, isDescribed) {
   const description = descriptions.get(path);
   unused.delete(path);
@@ -32,7 +32,8 @@ function adapt({ default: _usual, ...node }, path, isDescribed) {
     const items = inner(node.items, "*");
     return { description, anyOf: [items, { type: "array", items }] };
   } else if (!description && !isDescribed) undescribed.push(path);
-  if (node.type === "object") node.type = ["object", /(preload|columns)\.\*$/.test(path) ? "string" : "null"];
+  if (node.type === "object")
+    node.type = ["object", /(preload|columns|perCallFields)\.\*$/.test(path) ? "string" : "null"];
   return { description, ...node, propertyNames: undefined };
 }
 

@@ -5,8 +5,8 @@ import { Manager } from "../cache/manager/manager.js";
 import { Ledger } from "../cache/sources/ledger.js";
 import { Sources } from "../cache/sources/sources.js";
 import { Calls } from "../calls/calls.js";
+import { createReadSources } from "../calls/containment/rows.js";
 import { type Snapshot, snapshotOf } from "../calls/counting/snapshot.js";
-import { createReadSources } from "../calls/planning/search.js";
 import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { Services } from "../calls/services.js";
 import { forReload } from "../config/reload.js";
@@ -89,7 +89,7 @@ export async function startCore(
   shutdown.onStop(() => sources.stop());
   await sources.configure(config.sources);
   const readSources = createReadSources(memoryBytes * ROWS_SHARE);
-  const services = new Services({ config, rules, sources, readSources, wsdls: new WsdlTable(sql), log });
+  const services = new Services({ config, learnt: rules, sources, readSources, wsdls: new WsdlTable(sql), log });
   shutdown.onStop(() => services.close());
   const calls = new Calls({ cache, memoBytes, clock, log });
 

@@ -1,8 +1,8 @@
 import { describeError } from "../base/errors.js";
 import type { Log } from "../base/log.js";
 import type { Calls } from "./calls.js";
-import { requestFromFile } from "./live/repeat.js";
-import { planCall } from "./planning/plan.js";
+import { planCall } from "./planning/planner.js";
+import { requestFromFile } from "./planning/repeat.js";
 import type { Service } from "./service.js";
 
 export interface PreloadDeps {

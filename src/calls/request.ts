@@ -2,11 +2,13 @@ import type { Readable } from "node:stream";
 import type { Limits } from "../config/schema.js";
 import { formatSize } from "../config/values.js";
 import { DecompressedTooLarge, decompress } from "../formats/http/compression.js";
-import { charsetOf, type RawHeaders } from "../formats/http/headers.js";
-import { type Envelope, readEnvelope, Unreadable } from "../formats/soap/envelope.js";
+import { headerValue, type RawHeaders } from "../formats/http/headers.js";
+import { Unreadable } from "../formats/soap/envelope.js";
 import type { Fault } from "../formats/soap/fault.js";
+import { type Message, readMessage } from "../formats/soap/message.js";
 import { XmlLimitExceeded } from "../formats/xml/scan.js";
 import type { PinnedConnection } from "../upstream/connections.js";
+import type { Reason } from "./reasons.js";
 
 /** A SOAP call, whichever way it came in. */
 export interface CallRequest {
@@ -14,7 +16,7 @@ export interface CallRequest {
   path: string;
   headers: RawHeaders;
   body: Buffer;
-  /** Set for a message with attachments, which is not held in memory. `body` is then empty. */
+  /** Set for a message with attachments that is not held in memory. `body` is then empty. */
   stream?: Readable;
   pinned?: PinnedConnection | undefined;
   /** The gateway's address, for a provider's callbacks. */
@@ -24,7 +26,7 @@ export interface CallRequest {
 /** The gateway answers with a fault of its own and calls nobody. */
 export class Refusal extends Error {
   constructor(
-    readonly detail: string,
+    readonly detail: Reason,
     readonly fault: Fault,
   ) {
     super(fault.text);
@@ -40,11 +42,11 @@ export async function readRequest(
   { headers, body }: Pick<CallRequest, "headers" | "body">,
   limits: Limits,
   bodyNodes = BODY_NODES,
-): Promise<Envelope> {
+): Promise<Message> {
   try {
     const content = await decompress(body, headers, limits.decompressed);
     if (!content) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
-    return await readEnvelope(content, charsetOf(headers), {
+    return await readMessage(content, headerValue(headers, "content-type"), {
       maxDepth: limits.depth,
       bodyNodes,
       headerNodes: HEADER_NODES,

@@ -49,7 +49,7 @@ export class Services {
   async publish(table: RuleTable): Promise<Invalidation[]> {
     const invalidations: Invalidation[] = [];
     for (const service of this.current.values()) {
-      for (const pattern of await table.configure(service.name, service.configuredRules())) {
+      for (const pattern of await table.configure(service.name, service.rules.configuredRows())) {
         invalidations.push({
           service: service.name,
           operation: pattern === "" || pattern.includes("*") ? undefined : pattern,

@@ -1,9 +1,12 @@
 import { describeError, UserError } from "../base/errors.js";
 import { type Findings, inspectSources } from "../cache/sources/inspect.js";
+import { isSurelySecret } from "../calls/keys/secret-names.js";
 import type { Service } from "../calls/service.js";
 import { loadConfig, readUserFile } from "../config/load.js";
 import { fitsPattern } from "../config/patterns.js";
+import { namespacesOf, type ServiceConfig, settingsNeedingTtl } from "../config/service.js";
 import { nearest } from "../config/values.js";
+import { Expression } from "../formats/xml/xpath.js";
 import { tlsOptionsOf } from "../upstream/connections.js";
 import { operationsOf } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
@@ -35,6 +38,7 @@ async function checkService(service: Service, { errors, warnings }: Findings): P
   const { operations, preload, wsdl } = service.config;
   const at = `services.${service.name}`;
   for (const { file } of preload) readUserFile(file, "request file");
+  warnings.push(...warningsOf(service.config).map((warning) => `${at}.${warning}`));
   try {
     const snapshot = await service.wsdl.snapshot();
     warnings.push(...snapshot.problems.map((problem) => `${at}: an import is not served: ${problem}`));
@@ -55,4 +59,25 @@ async function checkService(service: Service, { errors, warnings }: Findings): P
   } finally {
     service.close();
   }
+}
+
+/** Settings that are valid, and unlikely to do what was meant. */
+function warningsOf(config: ServiceConfig): string[] {
+  const namesIn = (sources: readonly string[]): string[] =>
+    sources.flatMap((source) => [...new Expression(source, namespacesOf(config)).names]);
+  return Object.entries(config.operations).flatMap(([pattern, settings]) => {
+    const declared = namesIn([...config.credentialFields, ...settings.credentialFields]);
+    const secrets = namesIn(settings.messageKey ?? []).filter(
+      (name) => isSurelySecret(name) && !declared.includes(name),
+    );
+    const idle = settings.ttl === undefined ? settingsNeedingTtl(settings) : [];
+    return [
+      ...secrets.map(
+        (name) =>
+          `operations.${pattern}.messageKey names ${name}, which looks like a credential; ` +
+          "put it in credentialFields, and set credentials: partition",
+      ),
+      ...idle.map((key) => `operations.${pattern}.${key} has no effect without a ttl, from the config or the provider`),
+    ];
+  });
 }

@@ -6,6 +6,7 @@ import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { nearest } from "../config/values.js";
+import { type RawHeaders, withHeader } from "../formats/http/headers.js";
 import { AGENT_SERVICE } from "../storage/database/entry.js";
 
 export interface CommonOptions {
@@ -36,6 +37,28 @@ export function table(rows: readonly (readonly string[])[]): string {
         .trimEnd(),
     )
     .join("\n");
+}
+
+export type Facts = Record<string, string | string[] | boolean | undefined>;
+
+/** One row for each fact that is known, with its name in plain words. */
+export function factRows(facts: Facts, separators: Record<string, string> = {}): string[][] {
+  return Object.entries(facts).flatMap(([name, value]) => {
+    if (value === undefined || (Array.isArray(value) && value.length === 0)) return [];
+    const label = name.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
+    if (typeof value === "boolean") return [[label, value ? "yes" : "no"]];
+    return [[label, [value].flat().join(separators[name] ?? ", ")]];
+  });
+}
+
+export function withHeaderLines(given: RawHeaders, lines: readonly string[] | undefined, flag: string): string[] {
+  let headers = [...given];
+  for (const line of lines ?? []) {
+    const [, name, value = ""] = /^([\w-]+):\s*(.*)$/.exec(line) ?? [];
+    if (!name) throw new UserError(`${flag} takes a line such as "X-API-Key: 123"`);
+    headers = withHeader(headers, name, value);
+  }
+  return headers;
 }
 
 /** For commands that only need the database. A gateway started with `serve --upstream` or `demo` has no config file. */

@@ -1,24 +1,26 @@
-import { UserError } from "../base/errors.js";
 import { createLog } from "../base/log.js";
 import { describeClause } from "../calls/containment/predicates.js";
-import { authenticatesConnection } from "../calls/keys/credentials.js";
-import { requestFromFile } from "../calls/live/repeat.js";
-import { type Plan, planCall } from "../calls/planning/plan.js";
+import { authenticatesConnection } from "../calls/keys/header-roles.js";
+import type { Plan } from "../calls/planning/plan.js";
+import { planCall } from "../calls/planning/planner.js";
+import { requestFromFile } from "../calls/planning/repeat.js";
 import { explainReason } from "../calls/reasons.js";
 import { type CallRequest, readRequest } from "../calls/request.js";
 import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { formatDuration } from "../config/values.js";
-import { headerValue, parseMediaType, unquote, withHeader } from "../formats/http/headers.js";
+import { headerValue, parseMediaType, unquote } from "../formats/http/headers.js";
 import { createPool } from "../storage/database/database.js";
 import { runningUrl } from "../storage/database/embedded/server.js";
 import { RuleTable } from "../storage/database/rules.js";
 import { PinnedConnection } from "../upstream/connections.js";
-import { type CommonOptions, report, requireService, table } from "./common.js";
+import { type CommonOptions, type Facts, factRows, report, requireService, table, withHeaderLines } from "./common.js";
+import { explainReply, type ReplyOptions } from "./explain-reply.js";
 import { offlineService } from "./offline.js";
 
-interface ExplainOptions extends CommonOptions {
+interface ExplainOptions extends CommonOptions, ReplyOptions {
+  reply?: string | undefined;
   action?: string;
   header?: string[];
   path: string;
@@ -44,43 +46,30 @@ export async function explain(name: string, file: string, options: ExplainOption
         () => undefined,
         (error: Error) => error.message,
       );
+  const reply = options.reply === undefined ? undefined : await explainReply(options.reply, plan, request, options);
   service.close();
 
   const facts = factsOf(plan, request, cause);
-  const rows = Object.entries(facts).flatMap(([label, value]) => {
-    if (value === undefined) return [];
-    const text =
-      typeof value === "boolean"
-        ? value
-          ? "yes"
-          : "no"
-        : [value].flat().join(label === "predicates" ? "; AND " : ", ");
-    return [[label.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`), text]];
-  });
-  report(options, facts, table(rows));
+  const rows = factRows(facts, { predicates: "; AND " });
+  const replyRows = reply ? [["", ""], ["The reply:", ""], ...factRows(reply, { warnings: "; " })] : [];
+  report(options, { ...facts, reply }, table([...rows, ...replyRows]));
 }
 
-function withOptions(request: CallRequest, { header = [], path }: ExplainOptions): CallRequest {
-  let { headers } = request;
-  for (const line of header) {
-    const [, name, value = ""] = /^([\w-]+):\s*(.*)$/.exec(line) ?? [];
-    if (!name) throw new UserError('--header takes a line such as "X-API-Key: 123"');
-    headers = withHeader(headers, name, value);
-  }
+function withOptions(request: CallRequest, { header, path }: ExplainOptions): CallRequest {
+  const headers = withHeaderLines(request.headers, header, "--header");
   const pinned = authenticatesConnection(headerValue(headers, "authorization")) ? new PinnedConnection() : undefined;
   return { ...request, headers, path, pinned };
 }
 
-function factsOf(
-  plan: Plan,
-  { headers }: CallRequest,
-  cause: string | undefined,
-): Record<string, string | string[] | boolean | undefined> {
+function factsOf(plan: Plan, { headers }: CallRequest, cause: string | undefined): Facts {
   const { cached, bypass } = plan;
   const why = bypass && explainReason(bypass);
   const action =
     headerValue(headers, "soapaction") ?? parseMediaType(headerValue(headers, "content-type")).parameters.get("action");
   const settings = cached?.rule.settings;
+  const key = cached?.rule.key;
+  const variesBy = typeof key === "object" ? [...new Set([...key.vary, ...key.keyHeaders])] : [];
+  const perCall = plan.fields.map(({ id }) => id.replace(/^Envelope\/|#1$/g, ""));
   const query = cached?.derivation?.query;
   const fellBack = cached?.keyKind === "default" && (settings?.messageKey || cached.rule.provider?.messageKey);
   return {
@@ -99,10 +88,11 @@ function factsOf(
     variant: cached?.key.variant,
     soapVersion: plan.version,
     action: unquote(action ?? ""),
-    variesBy: cached?.vary.length ? [...cached.vary] : undefined,
+    variesBy: variesBy.length > 0 ? variesBy : undefined,
+    perCall: perCall.length > 0 ? perCall : undefined,
     credentials: settings?.credentials,
     reads: settings?.reads.length ? settings.reads : undefined,
-    writes: plan.operation && plan.writes ? plan.service.ruleFor(plan.operation).settings.writes : undefined,
+    writes: plan.writes ? plan.rule?.settings.writes : undefined,
     predicates: query && (query.clauses.length > 0 ? query.clauses.map(describeClause) : ["none"]),
     fields: query?.fields,
     notDerived: cached?.underived,

@@ -11,6 +11,8 @@ import { locationOf } from "../upstream/wsdl/catalog.js";
 import { LARGEST_DOCUMENT } from "../upstream/wsdl/fetcher.js";
 import { crawl, firstAddress, operationsOf, type Snapshot } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
+import { type Hints, hintsIn, looksLikeRead } from "./init-hints.js";
+import { withoutLogin, withReferences } from "./url-secrets.js";
 
 interface InitOptions extends CommonOptions {
   cache?: string[];
@@ -20,11 +22,8 @@ interface InitOptions extends CommonOptions {
   force?: boolean;
 }
 
-const READ_VERBS =
-  /^(get|find|search|list|query|read|fetch|lookup|retrieve|describe|check|track|count|consult[a-z]*|obter|is|has)(?![a-z])/;
-/** Words that make a "get" or "check" more than a read. */
-const NOT_READS =
-  /token|session|login|ticket|nonce|next|random|create|update|delete|lock|check_?(in|out)|_?and_?[A-Z]/i;
+type Addresses = { upstream: string; wsdl?: string | undefined; wsdlRoot?: string | undefined };
+
 const NO_ADDRESS = "http://localhost/set-the-providers-address";
 
 export async function init(source: string, options: InitOptions): Promise<void> {
@@ -42,22 +41,42 @@ export async function init(source: string, options: InitOptions): Promise<void> 
     throw new UserError(`--cache ${pattern} matches no operation in the WSDL${hint}`);
   }
 
-  const ownUrl =
-    root.protocol !== "file:" && /^\?(single)?wsdl$/i.test(root.search) ? root.href.replace(/\?.*/, "") : undefined;
-  const upstream = options.upstream ?? ownUrl ?? firstAddress(snapshot) ?? NO_ADDRESS;
-  if (upstream === NO_ADDRESS) note("warning: the WSDL has no usable address; set upstream in the config");
   const name = options.name ?? serviceName(snapshot);
-  const local = (path: string): string => relative(dirname(resolve(options.config)), path) || ".";
-  const folder = files.length > 0 ? commonFolder(files) : undefined;
-  const wsdl = folder ? local(fileURLToPath(root)) : upstream === ownUrl ? undefined : root.href;
-  const wsdlRoot = folder && folder !== dirname(fileURLToPath(root)) ? local(folder) : undefined;
-
-  const text = render({ name, settings: { upstream, wsdl, wsdlRoot }, operations }, options);
-  parseConfig(text, { file: options.config, environment: {} });
+  const { settings, environment } = addressesOf({ name, root, snapshot, files }, options);
+  const hints = await hintsIn(snapshot, settings.upstream);
+  const text = render({ name, settings, operations, hints }, options);
+  parseConfig(text, { file: options.config, environment });
   writeFileSync(options.config, text);
   const cached = operations.filter((operation) => isChosen(operation, options)).length;
   print(`Wrote ${options.config}: ${operations.length} operations, ${cached} cached.`);
+  for (const variable of Object.keys(environment)) {
+    print(`Set the environment variable ${variable} to that part of the URL, as it is written there.`);
+  }
   print(`Run "soapcache serve", and point clients at http://127.0.0.1:8080/${name}?wsdl`);
+}
+
+/** The settings as the config holds them. A login in the WSDL's URL is for fetching that, and is lent to no caller. */
+function addressesOf(
+  { name, root, snapshot, files }: { name: string; root: URL; snapshot: Snapshot; files: string[] },
+  options: InitOptions,
+): { settings: Addresses; environment: Record<string, string> } {
+  const isOwn = root.protocol !== "file:" && /^\?(single)?wsdl$/i.test(root.search);
+  const ownUrl = isOwn ? root.href.replace(/\?.*/, "") : undefined;
+  const address = options.upstream ?? withoutLogin(ownUrl ?? firstAddress(snapshot) ?? NO_ADDRESS);
+  if (address === NO_ADDRESS) note("warning: the WSDL has no usable address; set upstream in the config");
+  const upstream = withReferences(address, name);
+
+  if (files.length > 0) {
+    const local = (path: string): string => literal(relative(dirname(resolve(options.config)), path) || ".");
+    const [file, folder] = [fileURLToPath(root), commonFolder(files)];
+    const wsdlRoot = folder === dirname(file) ? undefined : local(folder);
+    return { settings: { upstream: upstream.text, wsdl: local(file), wsdlRoot }, environment: upstream.environment };
+  }
+  const wsdl = address === ownUrl ? undefined : withReferences(root.href, `${name}_wsdl`);
+  return {
+    settings: { upstream: upstream.text, wsdl: wsdl?.text },
+    environment: { ...upstream.environment, ...wsdl?.environment },
+  };
 }
 
 /** A WSDL file may import from any folder here, so that the config can name the one that holds them all. */
@@ -98,39 +117,54 @@ function isChosen(operation: string, { cache = [] }: InitOptions): boolean {
   return cache.some((pattern) => fitsPattern(operation, pattern));
 }
 
-function looksLikeRead(operation: string): boolean {
-  const name = operation.replace(/^[A-Z]+(?=_)|^[A-Z]/, (start) => start.toLowerCase());
-  return (
-    (READ_VERBS.test(name) || /(Search|Lookup|Query)(Request)?$/.test(name)) &&
-    !NOT_READS.test(name.replace(/and(?![A-Z_])/g, ""))
-  );
+/** Text that the config must not take for a reference to the environment. */
+function literal(text: string): string {
+  return text.replaceAll("${", () => "$${");
+}
+
+function scalar(text: string): string {
+  return stringify(text, { lineWidth: 0, blockQuote: false }).trim();
 }
 
 function render(
-  service: { name: string; settings: Record<string, string | undefined>; operations: string[] },
+  { name, settings, operations, hints }: { name: string; settings: Addresses; operations: string[]; hints: Hints },
   options: InitOptions,
 ): string {
-  const quote = (value: string): string =>
-    stringify(
-      value.replaceAll("${", () => "$${"),
-      { lineWidth: 0, blockQuote: false },
-    ).trim();
+  const caching = [`ttl: ${scalar(literal(options.ttl))}`];
+  if (hints.credentialFields.length > 0) caching.push("credentials: partition");
+  const linesOf = (operation: string): string[] => {
+    const key = `      ${scalar(literal(operation))}:`;
+    if (isChosen(operation, options)) return [key, ...caching.map((line) => `        ${line}`)];
+    if (!looksLikeRead(operation)) return [key];
+    return [`${key} # looks like a read`, ...caching.map((line) => `        # ${line}`)];
+  };
   const lines = [
     "# Check this file with `soapcache check`, and run it with `soapcache serve`.",
     "listen: 127.0.0.1:8080",
     "",
     "services:",
-    `  ${quote(service.name)}:`,
-    ...Object.entries(service.settings).flatMap(([key, value]) => (value ? `    ${key}: ${quote(value)}` : [])),
+    `  ${scalar(literal(name))}:`,
+    ...Object.entries(settings).flatMap(([key, value]) => (value ? `    ${key}: ${scalar(value)}` : [])),
+    ...hintLines(hints).map((line) => line && `    ${line}`),
     "",
     "    # Only operations with a ttl are cached. Give one only to operations that change nothing.",
     "    operations:",
+    ...operations.flatMap(linesOf),
   ];
-  for (const operation of service.operations) {
-    const suggested = !isChosen(operation, options) && looksLikeRead(operation);
-    lines.push(`      ${quote(operation)}:${suggested ? " # looks like a read" : ""}`);
-    if (isChosen(operation, options)) lines.push(`        ttl: ${quote(options.ttl)}`);
-    else if (suggested) lines.push(`        # ttl: ${quote(options.ttl)}`);
-  }
   return `${lines.join("\n")}\n`;
+}
+
+function hintLines({ credentialFields, addressing, asmx }: Hints): string[] {
+  const lines: string[] = [];
+  if (addressing) lines.push("", "# The WSDL's policy asks for WS-Addressing.", "rewriteTo: true");
+  if (credentialFields.length > 0) {
+    const why =
+      "# These look like passwords. With `credentials: partition`, only callers with the same ones share replies.";
+    lines.push("", why, `credentialFields: [${credentialFields.join(", ")}]`);
+  }
+  if (asmx) {
+    const why = "# ASMX marks every reply private, so none is cached without this. Set it if replies are not per user.";
+    lines.push("", why, "# storePrivate: true");
+  }
+  return lines;
 }

@@ -15,7 +15,7 @@ export function offlineService(config: Config, name: string, rules?: LearntRules
   ]);
   return new Service(name, {
     config: { ...config, services: Object.fromEntries(services) },
-    rules: rules ?? new LearntRules(undefined, log),
+    learnt: rules ?? new LearntRules(undefined, log),
     log,
   });
 }

@@ -80,15 +80,20 @@ function addSetup(program: Command): void {
   withJson(
     command(
       program,
-      "explain <service> <request>",
-      "show a request's keys, and whether it would be cached",
-      "explain tracking request.xml",
+      "explain <service> <request> [reply]",
+      "show a request's keys, whether it would be cached, and what a reply to it means",
+      "explain tracking request.xml reply.xml",
     ),
   )
     .option("--action <uri>", "the SOAP action (default: the WSDL's)")
     .option("-H, --header <line>", "an HTTP header, such as 'Authorization: Basic ...'", collect)
     .option("--path <suffix>", "what follows the service's name in the URL", "")
-    .action(async (service, request, options) => (await import("./explain.js")).explain(service, request, options));
+    .option("--reply <file>", "the reply, in place of the third argument")
+    .option("--status <code>", "the reply's HTTP status (default: 200, or 500 for a fault)")
+    .option("--reply-header <line>", "an HTTP header of the reply, such as 'Cache-Control: private'", collect)
+    .action(async (service, request, reply, options) =>
+      (await import("./explain.js")).explain(service, request, { reply, ...options }),
+    );
   withJson(command(program, "db-url", "print the URL of the running cache database", "db-url")).action(
     async (options) => (await import("./secrets.js")).printDatabaseUrl(options),
   );

@@ -1,10 +1,8 @@
 import { z } from "zod";
 import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
-import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js";
-import { containment, expressionProblems } from "./containment.js";
+import { service } from "./service.js";
 import { dataPathOf, source } from "./sources.js";
-import { sqlSettings } from "./sql.js";
 import {
   address,
   choice,
@@ -13,7 +11,6 @@ import {
   fraction,
   integer,
   interval,
-  list,
   mapping,
   section,
   size,
@@ -24,81 +21,7 @@ import {
 const name = z.string().regex(/^[\p{L}\d][\p{L}\d_.-]*$/u, {
   error: "must start with a letter or digit, and hold only letters, digits, dots, dashes and underscores",
 });
-const headerNames = list(text.transform((header) => header.toLowerCase()));
 const tls = section({ cert: text, key: text, passphrase: text.optional() });
-
-const operation = section({
-  ttl: duration.optional(),
-  messageKey: list(text).optional(),
-  staleIfError: duration.prefault("1h"),
-  staleWhileRevalidate: duration.prefault(0),
-  credentials: choice("bypass", "partition", "shared").default("bypass"),
-  storePrivate: flag.optional(),
-  history: integer(0, 1_000_000).prefault(10),
-  refresh: flag.prefault(false),
-  reads: list(text).prefault([]),
-  writes: list(text).prefault([]),
-  containment: containment.optional(),
-  verifyDerived: fraction.prefault(0),
-}).refine(({ ttl, writes }) => !ttl || writes.length === 0, {
-  path: ["ttl"],
-  error: "cannot go with writes: a cached call would not reach the provider",
-});
-
-const service = section({
-  upstream: url("http", "https"),
-  wsdl: text.optional(),
-  wsdlRoot: text.optional(),
-  timeout: interval.prefault("30s"),
-  tls: section({ ca: text.optional(), cert: text.optional(), key: text.optional(), passphrase: text.optional() })
-    .refine((files) => !files.cert === !files.key, { error: "needs both cert and key, or neither" })
-    .optional(),
-  proxy: url("http", "https").optional(),
-  serviceKey: text.optional(),
-  namespaces: mapping(text).prefault({}),
-  providerRules: flag.prefault(true),
-  invalidationToken: text.optional(),
-  subscribe: flag.prefault(false),
-  rewriteTo: flag.prefault(false),
-  honorNoCache: flag.prefault(false),
-  storePrivate: flag.prefault(false),
-  ignoreSoapHeaders: list(text).prefault([]),
-  ignoreCookies: list(text).prefault([]),
-  credentialHeaders: headerNames.prefault([]),
-  credentialSoapHeaders: list(text).prefault([]),
-  preload: list(
-    z.preprocess(
-      (input: unknown) => (typeof input === "string" ? { file: input } : input),
-      section({ file: text, action: text.optional() }),
-    ),
-  ).prefault([]),
-  sql: sqlSettings.prefault({}),
-  refreshPerSecond: integer(1, 1000).prefault(5),
-  operations: mapping(operation).prefault({}),
-}).check(({ value, issues }) => {
-  const verify = (source: string, path: PropertyKey[]): void => {
-    try {
-      new Expression(source, namespacesOf(value));
-    } catch (error) {
-      if (!(error instanceof XPathError)) throw error;
-      issues.push({ code: "custom", input: source, path, message: `cannot be used: ${error.message}` });
-    }
-  };
-  if (value.serviceKey) verify(value.serviceKey, ["serviceKey"]);
-  for (const [pattern, settings] of Object.entries(value.operations)) {
-    for (const source of settings.messageKey ?? []) verify(source, ["operations", pattern, "messageKey"]);
-    for (const { path, message } of settings.containment
-      ? expressionProblems(settings.containment, namespacesOf(value))
-      : []) {
-      issues.push({
-        code: "custom",
-        input: settings.containment,
-        path: ["operations", pattern, "containment", ...path],
-        message,
-      });
-    }
-  }
-});
 
 /** What the Cache Manager can be told while it runs. The config gives the starting values. */
 export const CACHE_LIMITS = {
@@ -165,18 +88,5 @@ export const configSchema = section({
 export type ConfigInput = z.input<typeof configSchema>;
 export type Config = z.output<typeof configSchema>;
 export type Limits = Config["limits"];
-export type ServiceConfig = z.output<typeof service>;
-export type OperationConfig = z.output<typeof operation>;
 export type ListenerTls = z.output<typeof tls>;
-
-export const DEFAULT_OPERATION: OperationConfig = operation.parse({});
-
-/** The prefixes that a service's expressions may use. */
-export function namespacesOf(settings: { namespaces: Namespaces }): Namespaces {
-  return {
-    soap: "http://schemas.xmlsoap.org/soap/envelope/",
-    soap12: "http://www.w3.org/2003/05/soap-envelope",
-    xsi: "http://www.w3.org/2001/XMLSchema-instance",
-    ...settings.namespaces,
-  };
-}
+export type { ServiceConfig } from "./service.js";

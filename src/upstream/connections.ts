@@ -25,6 +25,8 @@ export interface Outgoing {
   body?: Buffer | Readable;
   /** A connection of the caller's own, in place of the shared pool. */
   pinned?: PinnedConnection | undefined;
+  /** A multipart reply that is not complete this long after the call began is streamed. */
+  holdMs?: number;
 }
 
 export interface Reply {
@@ -56,6 +58,7 @@ export class PinnedConnection {
 
 /** Below the five seconds of Apache and Node: a call sent as the provider closes the connection is not retried. */
 const IDLE_MS = 4000;
+const LEAST_HOLD_MS = 250;
 
 /**
  * Sends requests to one service's provider, each exactly once. It uses node:http, because undici writes Host and
@@ -79,6 +82,7 @@ export class Connections {
   send(outgoing: Outgoing): Promise<Reply> {
     return new Promise((resolve, reject) => {
       const request = this.open(outgoing);
+      const holdUntil = performance.now() + (outgoing.holdMs ?? 0);
       const timer = setTimeout(() => {
         reject(new ProviderFailure("timeout", `no reply within the timeout of ${formatDuration(this.config.timeout)}`));
         request.destroy();
@@ -91,7 +95,7 @@ export class Connections {
       request.on("error", fail);
       request.on("response", (response) => {
         response.on("error", fail);
-        this.collect(response, (reply) => {
+        this.collect(response, holdUntil, (reply) => {
           clearTimeout(timer);
           if (reply.rest) request.setTimeout(this.config.timeout, () => request.destroy());
           resolve(reply);
@@ -155,11 +159,13 @@ export class Connections {
     return agent;
   }
 
-  private collect(response: http.IncomingMessage, done: (reply: Reply) => void): void {
+  private collect(response: http.IncomingMessage, holdUntil: number, done: (reply: Reply) => void): void {
     const head = { status: response.statusCode as number, headers: endToEnd(response.rawHeaders) };
     const chunks: Buffer[] = [];
     let size = 0;
+    let hold: NodeJS.Timeout | undefined;
     const stream = (): void => {
+      clearTimeout(hold);
       response.off("data", onData).off("end", onEnd).pause();
       for (const chunk of chunks.splice(0).reverse()) response.unshift(chunk);
       done({ ...head, body: Buffer.alloc(0), rest: response });
@@ -171,8 +177,12 @@ export class Connections {
       if (size > this.bufferLimit) stream();
     };
     const { "content-type": contentType, "content-length": length } = response.headers;
-    if (hasAttachments(contentType) || Number(length) > this.bufferLimit) stream();
-    else response.on("data", onData).on("end", onEnd);
+    if (Number(length) > this.bufferLimit) return void stream();
+    response.on("data", onData).on("end", onEnd);
+    if (!hasAttachments(contentType)) return;
+    // A slow download must not run into the timeout, which a stream has only for each silence.
+    hold = setTimeout(stream, Math.max(LEAST_HOLD_MS, holdUntil - performance.now()));
+    response.once("close", () => clearTimeout(hold));
   }
 }
 

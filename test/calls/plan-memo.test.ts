@@ -54,10 +54,10 @@ const wire = fc.constantFrom(
 const services = [undefined, "//n", "//MessageID/text()", "//text()", "string(/)", "//*[contains(., 'a')]/n"].map(
   (messageKey) => planner({ messageKey }),
 );
-const gist = ({ cached, bypass, messageId, operation, version }) => ({
+const gist = ({ cached, bypass, values, operation, version }) => ({
   key: cached?.key,
   bypass,
-  messageId,
+  values,
   operation,
   version,
 });

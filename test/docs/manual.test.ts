@@ -156,10 +156,10 @@ test("links lead somewhere, the README lists every page, and every command's hel
   check(buildProgram());
 });
 
-test("the layer check objects to an import that points up, and to a circle", async ({ world }) => {
+test("the layer check objects to an import that points up, and to a circle through a type", async ({ world }) => {
   for (const folder of ["storage", "cli"]) mkdirSync(join(world.dir, folder));
   world.write("storage/a.ts", 'import { b } from "../cli/b.js";');
-  world.write("cli/b.ts", 'import { a } from "../storage/a.js";');
+  world.write("cli/b.ts", 'import type { A } from "../storage/a.js";');
   expect(await world.run(process.execPath, ["scripts/layers.js", world.dir], { cwd: ROOT }).exited).toMatchObject({
     code: 1,
     stdout: expect.stringMatching(/storage\/a.ts imports cli\/b.ts.*a circle/s),

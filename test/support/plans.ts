@@ -1,5 +1,5 @@
 import { createLog } from "../../src/base/log.js";
-import { planCall } from "../../src/calls/planning/plan.js";
+import { planCall } from "../../src/calls/planning/planner.js";
 import { LearntRules } from "../../src/calls/rules/learnt-rules.js";
 import { Service } from "../../src/calls/service.js";
 import { checkConfig } from "../../src/config/load.js";
@@ -11,7 +11,7 @@ export function planner(operation = {}, settings = {}) {
   };
   const config = checkConfig({ secret: "0123456789abcdef", services }, ".", () => "test");
   const log = createLog("silent");
-  const service = new Service("s", { config, rules: new LearntRules(undefined, log), log });
+  const service = new Service("s", { config, learnt: new LearntRules(undefined, log), log });
   const request = (body, headers = {}, path = "") => ({
     path,
     body: Buffer.from(body),

@@ -1,5 +1,5 @@
 import { within } from "../../base/timing.js";
-import type { Entry, Key } from "../../storage/database/entry.js";
+import type { Entry, Key, Value } from "../../storage/database/entry.js";
 import { Copies, type CopiesDeps, type MissReason } from "./copies.js";
 import type { Flight, Flights, Invoke, Landed, Live } from "./flights.js";
 import {
@@ -53,9 +53,9 @@ export class Lookup {
   }
 
   /** The first head alone, from memory, with no waiting. */
-  freshInMemory(question: Question, now: number): Entry | undefined {
+  freshInMemory(question: Question, now: number, accepts: (value: Value) => boolean): Entry | undefined {
     const entry = this.deps.entries.inMemory(question.key);
-    if (!entry || !isFreshAndVouchedFor(entry, question, now) || !isAccepted(entry, question)) return undefined;
+    if (!entry || !isFreshAndVouchedFor(entry, question, now) || !accepts(entry)) return undefined;
     return this.used(entry, now);
   }
 

@@ -1,12 +1,11 @@
-import { encode } from "../../formats/xml/decode.js";
-import { applyEdits, type Edit } from "../../formats/xml/edit.js";
+import type { Edit } from "../../formats/xml/edit.js";
 import { NotDerivable } from "./nodes.js";
 import { type Clause, entails, holds, sideOf } from "./predicates.js";
 import type { ContainmentRule, Query } from "./query.js";
 import { columnName, type Part, type Row, type Rows } from "./rows.js";
 
-/** The reply to `narrow`, cut from the reply to `broad`, which contains it. Throws NotDerivable. */
-export function derive(source: Rows, broad: Query, narrow: Query, rule: ContainmentRule): Buffer {
+/** The edits that turn the reply to `broad` into that to `narrow`, which it contains. Throws NotDerivable. */
+export function narrowingEdits(source: Rows, broad: Query, narrow: Query, rule: ContainmentRule): Edit[] {
   const tests = narrow.clauses
     .filter((clause) => !entails(broad.clauses, clause))
     .map((clause) => testOf(source, clause));
@@ -23,7 +22,7 @@ export function derive(source: Rows, broad: Query, narrow: Query, rule: Containm
   }
   if (kept === 0 && rule.empty === "live") throw new NotDerivable("the result is empty");
   const counts = source.counts.map((span) => ({ ...span, text: String(kept) }));
-  return encode(applyEdits(source.text, [...edits, ...counts]), source.encoding);
+  return [...edits, ...counts];
 }
 
 /** A row that fails its own query shows that the provider filters otherwise than the rule says. Throws NotDerivable. */

@@ -1,13 +1,9 @@
-import { ENCODING_12, XSI } from "../../formats/soap/names.js";
-import { childElements, ELEMENT, type Element, type Node, subtree, TEXT } from "../../formats/xml/tree.js";
+import { isReference } from "../../formats/soap/envelope.js";
+import { XSI } from "../../formats/soap/names.js";
+import { childElements, ELEMENT, type Element, type Node, subtree } from "../../formats/xml/tree.js";
 
 /** Why a request or a reply takes no part in containment. */
 export class NotDerivable extends Error {}
-
-/** The element or attribute that holds a selected value. */
-export function holderOf(node: Node): Node {
-  return node.nodeType === TEXT ? (node.parentNode as Node) : node;
-}
 
 export function isNil(node: Node): boolean {
   return node.nodeType === ELEMENT && /^(true|1)$/.test((node as Element).getAttributeNS(XSI, "nil") ?? "");
@@ -21,10 +17,5 @@ export function simpleText(node: Node): string | undefined {
 
 /** With SOAP encoding a value may stand elsewhere, and several rows may share it. */
 export function refuseReferences(body: Element): void {
-  for (const element of subtree(body)) {
-    if (element.attributes.length === 0) continue;
-    if (element.getAttribute("href")?.startsWith("#") || element.hasAttributeNS(ENCODING_12, "ref")) {
-      throw new NotDerivable("it uses multiRef references");
-    }
-  }
+  if (subtree(body).some(isReference)) throw new NotDerivable("it uses multiRef references");
 }

@@ -3,9 +3,10 @@ import type { ContainmentConfig, FilterConfig } from "../../config/containment.j
 import type { Envelope } from "../../formats/soap/envelope.js";
 import { XSI } from "../../formats/soap/names.js";
 import { canonicalForm } from "../../formats/xml/canonical.js";
+import { holderOf, lineageOf, nameOf, pathTo } from "../../formats/xml/leaves.js";
 import { childElements, ELEMENT, type Element, type Node } from "../../formats/xml/tree.js";
 import type { Expression } from "../../formats/xml/xpath.js";
-import { holderOf, isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
+import { isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
 import { type Clause, entails, type Predicate } from "./predicates.js";
 import { parseScalar, wordsOf } from "./scalars.js";
 
@@ -23,10 +24,17 @@ export interface Query {
   fields?: string[] | undefined;
   /** The number of rows at which its reply may have been cut off. */
   limit?: number | undefined;
+  /** By parameter, where in the call it stands. One path may select both `include/genre` and `exclude/genre`. */
+  places?: Record<string, string> | undefined;
 }
 
 const MOST_PREDICATES = 200;
 const LONGEST_VALUE = 500;
+/** Envelope, Body and the operation. */
+const CALL_DEPTH = 3;
+/** Names of elements that may turn the parameters in them around. */
+const NEGATION =
+  /^(not|no|non|none)([A-Z_-]|$)|^(Not|No|Non|None)([A-Z_-]|$)|[eE]xclu|[eE]xcept|[wW]ithout|[oO]mit|[nN]egat|Not$/;
 
 /** Gives the query, and a digest of all else in the Body. Throws NotDerivable, or XPathError. */
 export async function readQuery(request: Envelope, rule: ContainmentRule): Promise<{ query: Query; rest: string }> {
@@ -50,6 +58,7 @@ export async function readQuery(request: Envelope, rule: ContainmentRule): Promi
     clauses,
     fields: fields.length > 0 ? fields : undefined,
     limit: limits.length > 0 ? Math.min(...limits) : undefined,
+    places: parameters.places,
   };
   // A substring would keep the whole request's text alive.
   return { query: JSON.parse(JSON.stringify(query)), rest: await parameters.digestOfRest() };
@@ -58,7 +67,19 @@ export async function readQuery(request: Envelope, rule: ContainmentRule): Promi
 /** Whether the reply to `broad` has every row and field that `narrow` asks for. */
 export function contains(broad: Query, narrow: Query): boolean {
   const hasFields = !broad.fields || !!narrow.fields?.every((name) => broad.fields?.includes(name));
-  return hasFields && broad.clauses.every((clause) => entails(narrow.clauses, clause));
+  return hasFields && standAlike(broad, narrow) && broad.clauses.every((clause) => entails(narrow.clauses, clause));
+}
+
+/** A query that was stored without its places is taken to have its parameters directly in the call. */
+function standAlike(broad: Query, { places = {} }: Query): boolean {
+  if (!broad.places) return broad.clauses.length === 0 || Object.values(places).every((place) => !place.includes("/"));
+  return Object.entries(broad.places).every(([param, place]) => place === (places[param] ?? place));
+}
+
+/** The rule's paths into a request. */
+export function parametersOf({ filters, fields, page, limit, path }: ContainmentRule): Expression[] {
+  const sources = [...filters, fields, page].map((parameter) => parameter?.param);
+  return [...sources, ...limit].flatMap((source) => (typeof source === "string" ? path(source) : []));
 }
 
 function clausesOf(filter: FilterConfig, given: string[]): Clause[] {
@@ -85,6 +106,7 @@ function clausesOf(filter: FilterConfig, given: string[]): Clause[] {
 
 /** Reads a request's parameters, and remembers which have become part of the query. */
 class Parameters {
+  readonly places: Record<string, string> = {};
   private readonly taken = new Set<Node>();
 
   constructor(
@@ -112,6 +134,7 @@ class Parameters {
     return holders.flatMap((node) => {
       this.taken.add(node);
       if (blank && isBlank(node)) return [];
+      this.notePlace(param, node);
       const text = simpleText(node);
       // An attribute such as currency="EUR" changes what the value means.
       const isQualified =
@@ -140,6 +163,15 @@ class Parameters {
       if (isBare) this.taken.add(wrapper);
     }
     return sha256(await canonicalForm([body], { omit: this.taken, containers }));
+  }
+
+  private notePlace(param: string, node: Node): void {
+    const place = pathTo(node).split("/").slice(CALL_DEPTH).join("/");
+    if ((this.places[param] ?? place) !== place) throw new NotDerivable(`${param} stands in several places`);
+    this.places[param] = place;
+    const wrappers = lineageOf(node).slice(1, -CALL_DEPTH).map(nameOf);
+    const negation = wrappers.find((name) => NEGATION.test(name) && !this.rule.path(param).names.has(name));
+    if (negation) throw new NotDerivable(`${param} stands in ${negation}, which its path does not name`);
   }
 
   private holders(param: string): Node[] {

@@ -1,19 +1,14 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Attr } from "@xmldom/xmldom";
+import { LRUCache } from "lru-cache";
 import type { Envelope } from "../../formats/soap/envelope.js";
+import type { Message } from "../../formats/soap/message.js";
 import { ENCODING_11, ENCODING_12 } from "../../formats/soap/names.js";
-import { attributeSpan, outerSpan } from "../../formats/xml/edit.js";
+import { outerSpan } from "../../formats/xml/edit.js";
+import { holderOf, valueSpan } from "../../formats/xml/leaves.js";
 import type { Span } from "../../formats/xml/scan.js";
-import {
-  ATTRIBUTE,
-  childElements,
-  ELEMENT,
-  type Element,
-  type Node,
-  sourceOf,
-  subtree,
-} from "../../formats/xml/tree.js";
-import { holderOf, isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
+import { childElements, ELEMENT, type Element, type Node, subtree } from "../../formats/xml/tree.js";
+import { isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
 import type { Predicate } from "./predicates.js";
 import type { ContainmentRule, Query } from "./query.js";
 import { type Kind, parseScalar, type Scalar } from "./scalars.js";
@@ -32,11 +27,20 @@ export interface Row extends Span {
 export interface Rows {
   text: string;
   encoding: string;
+  /** Where the text stands in the reply's bytes. */
+  span: Span;
   rows: Row[];
   /** By `columnName`, each row's values. Undefined where one is missing or does not parse. */
   columns: Map<string, (Scalar[] | undefined)[]>;
   /** The places outside the rows that state their number. */
   counts: Span[];
+}
+
+/** Sources that have been read into rows, or found unfit. */
+export type ReadSources = LRUCache<string, { read: Promise<Rows | undefined>; bytes: number; unfit?: boolean }>;
+
+export function createReadSources(maxBytes: number): ReadSources {
+  return new LRUCache({ maxSize: Math.max(1, Math.floor(maxBytes)), sizeCalculation: ({ bytes }) => bytes });
 }
 
 const SLICE_MS = 10;
@@ -46,9 +50,10 @@ export function columnName({ field, type, ignoreCase }: Kind & Pick<Predicate, "
 }
 
 /** Throws NotDerivable for a reply that may have been cut off or cannot be edited, or XPathError. */
-export async function readRows(reply: Envelope, rule: ContainmentRule, query: Query): Promise<Rows> {
+export async function readRows(reply: Message, rule: ContainmentRule, query: Query): Promise<Rows> {
   if (!reply.wholeBody) throw new NotDerivable("it is too large");
   if (reply.signed) throw new NotDerivable("it is signed");
+  if (reply.attachments.length > 0 || !reply.editable) throw new NotDerivable("it has attachments");
   refuseReferences(reply.body);
   const elements = rule.path(rule.rows).nodes(reply.document) as Element[];
   const list = elements[0]?.parentNode as Element | undefined;
@@ -83,7 +88,8 @@ export async function readRows(reply: Envelope, rule: ContainmentRule, query: Qu
   }));
   if (counts.some(({ start }) => rows.some((row) => start >= row.start && start < row.end)))
     throw new NotDerivable("its count stands within a row");
-  return { text: reply.text, encoding: reply.encoding, rows, counts, columns: await columnsOf(elements, rule) };
+  const { text, encoding, span } = reply;
+  return { text, encoding, span, rows, counts, columns: await columnsOf(elements, rule) };
 }
 
 async function columnsOf(rows: Element[], rule: ContainmentRule): Promise<Rows["columns"]> {
@@ -138,13 +144,6 @@ function holdsDataBeside(body: Element, known: Node[]): boolean {
       (!known.includes(element) && simpleText(element)?.trim()) ||
       [...element.attributes].some((attribute) => !known.includes(attribute) && !isPlumbing(attribute)),
   );
-}
-
-function valueSpan(text: string, node: Node): Span {
-  if (node.nodeType === ATTRIBUTE)
-    return attributeSpan(text, sourceOf((node as Attr).ownerElement as Element).open, node.nodeName) as Span;
-  const { open, close } = sourceOf(node as Element);
-  return { start: open.end, end: close.start };
 }
 
 /** SOAP 1.1, section 5.4.2, and SOAP 1.2 part 2, section 3.1.6. */

@@ -1,3 +1,4 @@
+import { type Log, Outage } from "../../base/log.js";
 import type { Tally, Usage } from "../../cache/lookup/usage.js";
 import type { Plan } from "../planning/plan.js";
 import type { Reason } from "../reasons.js";
@@ -22,7 +23,12 @@ export class Counters {
   /** By service, the operation names in use as labels, each with its tally of plain hits. */
   private readonly admitted = new Map<string, Map<string, Tally>>();
 
-  constructor(private readonly usage: Usage) {}
+  private readonly outages = new Map<string, Outage>();
+
+  constructor(
+    private readonly usage: Usage,
+    private readonly log: Log,
+  ) {}
 
   /** An operation gets a label of its own once the config names it or the provider has answered it with a result. */
   count(plan: Plan, { outcome, detail }: Verdict, succeeded: boolean, ms: number): Tally {
@@ -40,6 +46,12 @@ export class Counters {
     this.latencies.observe(service, "provider", ms);
     const { calls = 0, failures = 0 } = this.providers.get(service) ?? {};
     this.providers.set(service, { calls: calls + 1, failures: failures + (failure ? 1 : 0), failure, at: Date.now() });
+
+    const outage = this.outages.get(service) ?? new Outage(this.log.child({ service }), "the provider");
+    this.outages.set(service, outage);
+    // A fault came from the provider itself, and may be about one request alone.
+    if (failure && failure !== "provider-fault" && failure !== "provider-failure") outage.failed(failure);
+    else outage.recovered();
   }
 
   /** For a provider call that no caller waited for. */

@@ -1,65 +1,71 @@
-import type { ServiceConfig } from "../../config/schema.js";
-import { headerValues, type RawHeaders } from "../../formats/http/headers.js";
-import type { Envelope } from "../../formats/soap/envelope.js";
-import { holdsCredentials, isComparable, isSecurityBlock } from "../../formats/soap/security.js";
-import { type Element, expandedName } from "../../formats/xml/tree.js";
+import { fitsPattern } from "../../config/patterns.js";
+import type { RawHeaders } from "../../formats/http/headers.js";
+import { type Envelope, isReference } from "../../formats/soap/envelope.js";
+import { holdsCredentials, isComparable, isSecurityBlock, securityNoise } from "../../formats/soap/security.js";
+import { canonicalForm } from "../../formats/xml/canonical.js";
+import { holderOf, isAttribute, lineageOf, nameOf, pathTo } from "../../formats/xml/leaves.js";
+import { type Element, expandedName, type Node, subtree } from "../../formats/xml/tree.js";
+import { type Expression, XPathError } from "../../formats/xml/xpath.js";
+import { type HeaderRoles, hasOneTimeAuthorization } from "./header-roles.js";
+
+/** Where an operation's credentials stand. */
+export interface CredentialRule {
+  headers: HeaderRoles;
+  blocks: readonly string[];
+  fields: readonly Expression[];
+}
 
 export interface Credentials {
   /** Names and values of the HTTP headers that say who is calling. */
   http: [string, string[]][];
   /** The SOAP header blocks that do. */
   blocks: Element[];
+  /** The other elements and attributes that do. */
+  fields: Node[];
   present: boolean;
   /** Equal values prove an equal secret, which signatures and digests do not. */
   comparable: boolean;
+  /** A field only points at its value, which stands elsewhere and may serve other parameters too. */
+  indirect: boolean;
 }
 
-const CREDENTIAL_HEADERS = [
-  "authorization",
-  "cookie",
-  "x-api-key",
-  "api-key",
-  "apikey",
-  "x-auth-token",
-  "ocp-apim-subscription-key",
-];
-const ONE_TIME_SCHEMES = /^(digest|oauth|hawk|signature|aws4|dpop|scram|hoba|mutual)/i;
-const CONNECTION_SCHEMES = /^(ntlm|negotiate|kerberos)(\s|$)/i;
-
-export function credentialHeaderNames(service: ServiceConfig): string[] {
-  const fromSql = Object.keys(service.sql.headers).map((name) => name.toLowerCase());
-  return [...new Set([...CREDENTIAL_HEADERS, ...service.credentialHeaders, ...fromSql])];
-}
-
-/** NTLM and Negotiate authenticate the connection, so later requests on it carry nothing that shows the user. */
-export function authenticatesConnection(authorization: string | undefined): boolean {
-  return authorization !== undefined && CONNECTION_SCHEMES.test(authorization);
-}
-
-export function credentialsOf(headers: RawHeaders, envelope: Envelope, service: ServiceConfig): Credentials {
-  const valuesOf = (name: string): string[] =>
-    name === "cookie" ? significantCookies(headers, service) : headerValues(headers, name);
-  const http = credentialHeaderNames(service)
-    .map((name): [string, string[]] => [name, valuesOf(name)])
-    .filter(([, values]) => values.length > 0);
+/** Throws XPathError. */
+export function credentialsOf(headers: RawHeaders, envelope: Envelope, rule: CredentialRule): Credentials {
+  const http = rule.headers.credentialsIn(headers);
+  const selected = new Set(rule.fields.flatMap((field) => field.nodes(envelope.document).map(holderOf)));
+  if ([envelope.document, envelope.root, envelope.body].some((whole) => selected.has(whole))) {
+    throw new XPathError("credentialFields selects the whole Body");
+  }
   const blocks = envelope.blocks.filter((block) =>
-    isSecurityBlock(block) ? holdsCredentials(block) : isListed(block, service.credentialSoapHeaders),
+    isSecurityBlock(block) ? holdsCredentials(block) : selected.has(block) || isListed(block, rule.blocks),
   );
-  const comparable =
-    !envelope.signed &&
-    blocks.filter(isSecurityBlock).every(isComparable) &&
-    !headerValues(headers, "authorization").some((value) => ONE_TIME_SCHEMES.test(value));
-  return { http, blocks, present: http.length > 0 || blocks.length > 0 || envelope.signed, comparable };
+  const all = new Set<Node>([...blocks, ...selected]);
+  const isOutermost = (node: Node): boolean => !lineageOf(node).some((outer) => outer !== node && all.has(outer));
+  const fields = [...selected].filter((node) => !blocks.includes(node as Element) && isOutermost(node));
+  return {
+    http,
+    blocks,
+    fields,
+    present: http.length > 0 || all.size > 0 || envelope.signed,
+    comparable:
+      !envelope.signed && blocks.filter(isSecurityBlock).every(isComparable) && !hasOneTimeAuthorization(headers),
+    indirect: [...all].some((node) => !isAttribute(node) && subtree(node as Element).some(isReference)),
+  };
 }
 
 /** A list names header blocks by local name, or as `{namespace}local`. */
-export function isListed(block: Element, names: readonly string[]): boolean {
-  return names.includes(block.localName ?? "") || names.includes(expandedName(block));
+export function isListed(block: Element, patterns: readonly string[]): boolean {
+  return patterns.some((pattern) =>
+    fitsPattern(pattern.startsWith("{") ? expandedName(block) : nameOf(block), pattern),
+  );
 }
 
-export function significantCookies(headers: RawHeaders, service: ServiceConfig): string[] {
-  return headerValues(headers, "cookie")
-    .flatMap((value) => value.split(";"))
-    .map((cookie) => cookie.trim())
-    .filter((cookie) => cookie !== "" && !service.ignoreCookies.includes(cookie.split("=", 1)[0] as string));
+/** The whole credential without its nonces and timestamps. It must be hashed with a key before it is kept. */
+export async function credentialText({ http, blocks, fields }: Credentials): Promise<string> {
+  const omit = new Set(blocks.filter(isSecurityBlock).flatMap(securityNoise));
+  const parts: unknown[] = [http, blocks.length > 0 ? await canonicalForm(blocks, { omit }) : ""];
+  for (const field of fields) {
+    parts.push([pathTo(field), isAttribute(field) ? field.value : await canonicalForm([field as Element])]);
+  }
+  return JSON.stringify(parts);
 }

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Attr } from "@xmldom/xmldom";
 import { digestOf, sha256, sha256InTurns } from "../../base/digest.js";
-import type { Envelope } from "../../formats/soap/envelope.js";
+import { type Envelope, isReference } from "../../formats/soap/envelope.js";
 import { canonicalForm, prefixesIn } from "../../formats/xml/canonical.js";
 import { outerSpan } from "../../formats/xml/edit.js";
 import {
@@ -37,10 +37,16 @@ const PARTS_PER_TURN = 100;
 /** Canonical form takes about 10 ms a megabyte, in one piece. */
 const LONGEST_CANONICAL = 2 ** 20;
 
+/** The Body is too large to analyse, so all of its text counts as it stands. */
+export function isKeyedByText({ body, wholeBody }: Envelope): boolean {
+  const { start, end } = outerSpan(body);
+  return !wholeBody || end - start > LONGEST_CANONICAL;
+}
+
 /** Throws XPathError if an expression fails or is too costly. */
 export async function messageKeyOf(request: Envelope, expressions: readonly Expression[]): Promise<MessageKey> {
-  const { start, end } = outerSpan(request.body);
-  if (!request.wholeBody || end - start > LONGEST_CANONICAL) {
+  if (isKeyedByText(request)) {
+    const { start, end } = outerSpan(request.body);
     const declared = sourceOf(request.root).declared;
     return {
       kind: "exact",
@@ -121,11 +127,7 @@ function placeOf(element: Element): string {
  * that the expressions look for. Several are not: their order in the document need not be their order in the call.
  */
 function mayHideBehindStub(request: Envelope, expressions: readonly Expression[], values: unknown[]): boolean {
-  const stubs = subtree(request.body).filter(
-    (element) =>
-      element.getAttribute("href")?.startsWith("#") ||
-      element.hasAttributeNS("http://www.w3.org/2003/05/soap-encoding", "ref"),
-  );
+  const stubs = subtree(request.body).filter(isReference);
   if (stubs.length === 0) return false;
   if (values.length > 1 || values[0] === undefined) return true;
   return expressions.some(

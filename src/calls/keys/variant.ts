@@ -1,43 +1,47 @@
-import type { ServiceConfig } from "../../config/schema.js";
-import { headerValues, parseMediaType, type RawHeaders, unquote } from "../../formats/http/headers.js";
+import { headerValues, type MediaType, parseMediaType, type RawHeaders, unquote } from "../../formats/http/headers.js";
 import { messageIdOf } from "../../formats/soap/addressing.js";
 import type { Envelope } from "../../formats/soap/envelope.js";
-import { isSecurityBlock, securityNoise } from "../../formats/soap/security.js";
+import type { Message } from "../../formats/soap/message.js";
+import { isSecurityBlock } from "../../formats/soap/security.js";
 import { canonicalForm } from "../../formats/xml/canonical.js";
 import { childElements, type Element, expandedName, type Node } from "../../formats/xml/tree.js";
-import { isListed } from "./credentials.js";
+import { type Credentials, isListed } from "./credentials.js";
 
-/** Tracing blocks that WCF and Visual Studio add to each call. */
-const NOISE_BLOCKS = [
+/** WCF and Visual Studio add these to each call. */
+const TRACING_BLOCKS = [
   "{http://schemas.microsoft.com/2004/09/ServiceModel/Diagnostics}ActivityId",
   "{http://schemas.microsoft.com/vstudio/diagnostics/servicemodelsink}VsDebuggerCausalityData",
 ];
 
 /** The media type and the action. Quoting, the charset and which header carries the action make no difference. */
-export function transportFacts(headers: RawHeaders): unknown[] {
+export function transportFacts(headers: RawHeaders, { rootType }: Message): unknown[] {
   const types = headerValues(headers, "content-type").map(parseMediaType);
+  if (rootType) types.push(rootType);
   const actions = [...headerValues(headers, "soapaction"), ...types.map((type) => type.parameters.get("action") ?? "")];
-  const described = types.map(({ type, parameters }) => [
-    type,
-    [...parameters].filter(([name]) => name !== "charset" && name !== "action").sort(),
-  ]);
-  return [described, [...new Set(actions.map(unquote))].filter((action) => action !== "")];
+  return [types.map(describe), [...new Set(actions.map(unquote))].filter((action) => action !== "")];
 }
 
-export function isNoiseBlock(block: Element, service: ServiceConfig): boolean {
-  return NOISE_BLOCKS.includes(expandedName(block)) || isListed(block, service.ignoreSoapHeaders);
+function describe({ type, parameters }: MediaType): unknown[] {
+  const incidental = ["charset", "action", ...(type === "multipart/related" ? ["boundary", "start"] : [])];
+  return [type, [...parameters].filter(([name]) => !incidental.includes(name)).sort()];
+}
+
+export function isTracingBlock(block: Element): boolean {
+  return TRACING_BLOCKS.includes(expandedName(block));
 }
 
 /** Everything in the envelope that is neither Body, credential nor per-call noise. */
 export async function envelopeFacts(
   request: Envelope,
-  credentials: readonly Element[],
-  service: ServiceConfig,
+  credentials: Credentials,
+  ignoredBlocks: readonly string[],
 ): Promise<unknown[]> {
   const messageId = messageIdOf(request);
   const security = request.blocks.filter(isSecurityBlock);
-  const omit = new Set<Node>([request.body, ...credentials, ...security]);
-  for (const block of request.blocks) if (block === messageId?.block || isNoiseBlock(block, service)) omit.add(block);
+  const omit = new Set<Node>([request.body, ...credentials.blocks, ...credentials.fields, ...security]);
+  for (const block of request.blocks) {
+    if (block === messageId?.block || isTracingBlock(block) || isListed(block, ignoredBlocks)) omit.add(block);
+  }
   // An empty Header is no Header.
   if (request.header && request.blocks.every((block) => omit.has(block))) omit.add(request.header);
 
@@ -49,13 +53,7 @@ export async function envelopeFacts(
     request.version,
     request.rival,
     messageId?.namespace,
-    security.some((block) => !credentials.includes(block)),
+    security.some((block) => !credentials.blocks.includes(block)),
     rest,
   ];
-}
-
-/** The credential blocks without their nonces and timestamps. It must be hashed with a key before it is kept. */
-export function credentialText(blocks: readonly Element[]): Promise<string> | string {
-  if (blocks.length === 0) return "";
-  return canonicalForm(blocks, { omit: new Set(blocks.filter(isSecurityBlock).flatMap(securityNoise)) });
 }

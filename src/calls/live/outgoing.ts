@@ -1,23 +1,18 @@
-import { withoutHeaders } from "../../formats/http/headers.js";
+import { DESCRIBING_BYTES, withoutHeaders } from "../../formats/http/headers.js";
 import { addressingBlocks } from "../../formats/soap/addressing.js";
 import { addBlock, INVALIDATE_ACTION, writeSubscription } from "../../formats/soap/cache-blocks.js";
-import { encode } from "../../formats/xml/decode.js";
-import { applyEdits, type Edit, escapeXml, replaceContent } from "../../formats/xml/edit.js";
-import type { Invalidation } from "../../storage/database/entry.js";
+import { editMessage } from "../../formats/soap/message.js";
+import { type Edit, escapeXml, replaceContent } from "../../formats/xml/edit.js";
 import type { Outgoing } from "../../upstream/connections.js";
 import { PORT_PREFIX } from "../../upstream/wsdl/snapshot.js";
 import type { Plan } from "../planning/plan.js";
+import { LEASE_MARGIN_MS, type Lease } from "../replies/judge.js";
 import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { Service } from "../service.js";
 
-/** The promise that a provider was asked for: to report changes to a key until a time. */
-export interface Lease extends Pick<Invalidation, "serviceKey" | "messageKey"> {
-  expires: number;
-}
-
 const LONGEST_LEASE_MS = 366 * 86_400_000;
-/** Allows for the provider's clock being ahead of ours. */
-export const LEASE_MARGIN_MS = 5000;
+/** How long a reply with attachments is held, in case it may be cached, for a call that is not known to be cacheable. */
+const BRIEF_HOLD_MS = 1000;
 
 export function invalidationPath(service: string): string {
   return `/_soapcache/invalidate/${encodeURIComponent(service)}`;
@@ -37,12 +32,13 @@ export async function outgoingFor(
     headers: request.headers,
     body: request.stream ?? request.body,
     pinned: request.pinned,
+    holdMs: cached ? service.config.timeout / 2 : Math.min(BRIEF_HOLD_MS, service.config.timeout / 2),
   };
   const subscribes = service.config.subscribe && cached;
   if (!plan.operation || !(subscribes || service.config.rewriteTo)) return plain;
 
   const envelope = await readRequest(request, service.limits, 1);
-  if (envelope.signed) return plain;
+  if (!envelope.editable) return plain;
   const address = escapeXml(target.url.origin + target.path);
   const edits: Edit[] = service.config.rewriteTo
     ? addressingBlocks(envelope, "To").map((to) => replaceContent(to, address))
@@ -59,12 +55,9 @@ export async function outgoingFor(
     lease = { ...key, expires };
   }
   if (edits.length === 0) return plain;
-  const body = encode(applyEdits(envelope.text, edits), envelope.encoding);
+  const body = editMessage(envelope, edits);
   return { ...plain, body, headers: withoutHeaders(request.headers, ...DESCRIBING_BYTES), lease };
 }
-
-/** Headers that are wrong once a body has been decompressed or edited. */
-export const DESCRIBING_BYTES = ["content-encoding", "content-md5", "digest", "content-digest", "repr-digest", "etag"];
 
 /** The provider's URL for a path suffix and query. `/_port/<name>` stands for that WSDL port's own address. */
 async function targetOf(service: Service, path: string): Promise<{ url: URL; path: string }> {

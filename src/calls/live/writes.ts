@@ -1,7 +1,7 @@
 import type { Live } from "../../cache/lookup/flights.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
 import type { Plan } from "../planning/plan.js";
-import type { Exchange } from "./live-call.js";
+import type { Exchange } from "../replies/judge.js";
 
 /** When a write's end was not seen, its readers are outdated again after these multiples of the timeout. */
 const REPEATS = [0.1, 1, 4];

@@ -1,18 +1,19 @@
-import { LRUCache } from "lru-cache";
 import { digestOf } from "../../base/digest.js";
 import type { Derivation } from "../../cache/lookup/question.js";
-import { charsetOf } from "../../formats/http/headers.js";
-import { type Envelope, readEnvelope } from "../../formats/soap/envelope.js";
-import { canonicalForm } from "../../formats/xml/canonical.js";
-import { subtree } from "../../formats/xml/tree.js";
+import type { Limits } from "../../config/schema.js";
+import { headerValue } from "../../formats/http/headers.js";
+import type { Envelope } from "../../formats/soap/envelope.js";
+import { inBytes, type Message, readMessage } from "../../formats/soap/message.js";
+import { encode } from "../../formats/xml/decode.js";
+import { applyEdits } from "../../formats/xml/edit.js";
 import { XPathError } from "../../formats/xml/xpath.js";
 import type { Entry, Listed, Listing, Value } from "../../storage/database/entry.js";
-import { derive, requireConsistent } from "../containment/derive.js";
+import { narrowingEdits, requireConsistent } from "../containment/derive.js";
 import { listingsOf, probesOf } from "../containment/listings.js";
 import { NotDerivable } from "../containment/nodes.js";
 import { type ContainmentRule, contains, type Query, readQuery } from "../containment/query.js";
 import { type Rows, readRows } from "../containment/rows.js";
-import type { ReplyMeta, StoredReply } from "../replies/stored-reply.js";
+import { afterEdits, type ReplyMeta, type StoredReply } from "../replies/stored-reply.js";
 import { HEADER_NODES } from "../request.js";
 import type { Service } from "../service.js";
 
@@ -26,13 +27,6 @@ export interface SearchMeta {
 
 /** About 10,000 rows of ten fields. */
 const MOST_NODES = 250_000;
-
-/** Sources that have been read into rows, or found unfit. */
-export type ReadSources = LRUCache<string, { read: Promise<Rows | undefined>; bytes: number; unfit?: boolean }>;
-
-export function createReadSources(maxBytes: number): ReadSources {
-  return new LRUCache({ maxSize: Math.max(1, Math.floor(maxBytes)), sizeCalculation: ({ bytes }) => bytes });
-}
 
 /** A request under a containment rule: it can be answered from broader replies, and its own can answer narrower ones. */
 export class Search implements Derivation {
@@ -74,25 +68,20 @@ export class Search implements Derivation {
   }
 
   async derive(source: Entry): Promise<Value | undefined> {
+    const { body, meta } = source as Entry<ReplyMeta & SearchMeta>;
     const rows = await this.rowsOf(source as Entry<ReplyMeta & SearchMeta>);
+    if (!rows) return undefined;
     try {
-      return (
-        rows && { body: derive(rows, (source.meta as SearchMeta).query, this.query, this.rule), meta: source.meta }
-      );
+      const edits = narrowingEdits(rows, meta.query, this.query, this.rule).sort((a, b) => a.start - b.start);
+      const { start, end } = rows.span;
+      const narrowed = encode(applyEdits(rows.text, edits), rows.encoding);
+      const whole =
+        end - start === body.length ? narrowed : Buffer.concat([body.subarray(0, start), narrowed, body.subarray(end)]);
+      return { body: whole, meta: meta.echoes ? { ...meta, ...afterEdits(meta, inBytes(rows, edits, start)) } : meta };
     } catch (error) {
       excuseFor(error);
       return undefined;
     }
-  }
-
-  /** Whether two replies have the same Body, prefixes and indentation aside. */
-  async agree(one: StoredReply, other: StoredReply): Promise<boolean> {
-    const forms = [one, other].map(async (reply) => {
-      const { body } = await this.parse(reply);
-      // A list that has lost its last row keeps the line break before its end tag.
-      return await canonicalForm([body], { containers: new Set(subtree(body)) });
-    });
-    return (await forms[0]) === (await forms[1]);
   }
 
   private rowsOf(source: Entry<ReplyMeta & SearchMeta>): Promise<Rows | undefined> {
@@ -100,7 +89,7 @@ export class Search implements Derivation {
     const name = nameOf(source);
     const known = cache?.get(name);
     if (known) return known.read;
-    const read: Promise<Rows | undefined> = this.parse(source)
+    const read: Promise<Rows | undefined> = readWhole(source, this.service.limits)
       .then(async (reply) => {
         const rows = await readRows(reply, this.rule, source.meta.query);
         requireConsistent(rows, source.meta.query);
@@ -115,11 +104,12 @@ export class Search implements Derivation {
     cache?.set(name, { read, bytes: 8 * source.body.length + 1000 });
     return read;
   }
+}
 
-  private parse({ body, meta }: StoredReply): Promise<Envelope> {
-    const options = { maxDepth: this.service.limits.depth, bodyNodes: MOST_NODES, headerNodes: HEADER_NODES };
-    return readEnvelope(body, charsetOf(meta.headers), options);
-  }
+/** A stored reply, with all of its Body in the tree if it is not too large to derive from. */
+export function readWhole({ body, meta }: StoredReply, { depth }: Limits): Promise<Message> {
+  const options = { maxDepth: depth, bodyNodes: MOST_NODES, headerNodes: HEADER_NODES };
+  return readMessage(body, headerValue(meta.headers, "content-type"), options);
 }
 
 function nameOf({ key, requestedAt }: Listed): string {

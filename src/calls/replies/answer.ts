@@ -5,7 +5,7 @@ import { faultAddressing, type MessageId } from "../../formats/soap/addressing.j
 import { type Fault, renderFault } from "../../formats/soap/fault.js";
 import type { SoapVersion } from "../../formats/soap/names.js";
 import type { Reply } from "../../upstream/connections.js";
-import type { Plan } from "../planning/plan.js";
+import { type Plan, perCallValue } from "../planning/plan.js";
 import { bodyFor, type StoredReply } from "./stored-reply.js";
 
 /** "merged" waited for another caller's live call. "refused" got the gateway's own fault, with no call made. */
@@ -29,6 +29,8 @@ export interface Answer {
   verdict: Verdict;
   /** The body is a fault that the gateway made. */
   own?: boolean;
+  /** The body is a fault of the provider's that came from the cache, or from another caller's call. */
+  fault?: boolean | undefined;
 }
 
 /** Compressed copies live as long as the entry's body does. */
@@ -40,7 +42,7 @@ function cacheStatus({ parameters, detail }: Verdict): string {
 
 /** A promise only if the body has yet to be compressed. */
 export function fromStored(stored: StoredReply, plan: Plan, verdict: Verdict, ageMs = 0): Answer | Promise<Answer> {
-  const body = bodyFor(stored, plan.messageId?.value);
+  const body = bodyFor(stored, (id) => perCallValue(plan, id));
   const coding = stored.meta.compressible && plan.coding;
   const build = (bytes: Buffer): Answer => {
     const age = String(Math.max(0, Math.floor(ageMs / 1000)));
@@ -54,7 +56,7 @@ export function fromStored(stored: StoredReply, plan: Plan, verdict: Verdict, ag
       cacheStatus(verdict),
     ];
     if (coding) headers.push("Content-Encoding", coding);
-    return { status: stored.meta.status, headers, body: bytes, verdict };
+    return { status: stored.meta.status, headers, body: bytes, verdict, fault: stored.meta.fault };
   };
   if (!coding) return build(body);
   const ready = compressed.get(body)?.[coding];

@@ -1,20 +1,38 @@
-import { isAscii } from "node:buffer";
-import { sha256 } from "../../base/digest.js";
 import { contentCodings } from "../../formats/http/compression.js";
-import { headerTokens, withoutHeaders } from "../../formats/http/headers.js";
-import { type RelatesToSlot, relatesToSlots, relateTo } from "../../formats/soap/addressing.js";
-import type { Envelope } from "../../formats/soap/envelope.js";
-import { decode } from "../../formats/xml/decode.js";
-import { outerSpan } from "../../formats/xml/edit.js";
+import { DESCRIBING_BYTES, filterHeaders, headerTokens, type RawHeaders } from "../../formats/http/headers.js";
+import { byteLength, encode } from "../../formats/xml/decode.js";
+import { type Edit, escapeValue } from "../../formats/xml/edit.js";
+import type { Span } from "../../formats/xml/scan.js";
 import type { Value } from "../../storage/database/entry.js";
-import type { Reply } from "../../upstream/connections.js";
-import { DESCRIBING_BYTES } from "../live/outgoing.js";
+import { MESSAGE_ID } from "../keys/per-call.js";
+
+/** Bytes of a reply that repeat a per-call value. It is stored, so fields are only ever added. */
+export interface Echo extends Span {
+  encoding: string;
+  /** The ids of the request's fields that had this value. Absent for the MessageID. */
+  of?: string[];
+  /** The quote around it, if it is an attribute's. */
+  quote?: string | undefined;
+  trimmed?: boolean | undefined;
+  /** What must stand around a new value, where the reply had an empty-element tag. */
+  before?: string;
+  after?: string;
+}
 
 /** The `meta` of a SOAP entry. It is stored, so fields are only ever added. */
 export interface ReplyMeta {
   status: number;
   headers: string[];
-  relatesTo?: RelatesToSlot | undefined;
+  /** See OperationRule. Absent in storage format 1. */
+  stamp?: string;
+  relatesTo?: Echo | undefined;
+  /** The others, in order. */
+  echoes?: Echo[] | undefined;
+  /** By field, a digest of a per-call value that the reply may repeat where it cannot be mended. */
+  pinned?: Record<string, string> | undefined;
+  /** Those of the request that fetched it. */
+  extras?: readonly string[] | undefined;
+  fault?: boolean | undefined;
   /** The provider compresses, so callers that ask for compression are known to cope with it. */
   compressible?: boolean | undefined;
 }
@@ -38,39 +56,60 @@ const NOT_REPLAYED = [
   "traceresponse",
   "x-request-id",
   "x-correlation-id",
+  ...DESCRIBING_BYTES,
 ];
 
-export interface ShareInput {
-  /** As the provider sent it. */
-  original: Reply;
-  bytes: Buffer;
-  envelope?: Envelope;
-  /** Request headers that a provider may echo, and that must not be stored. */
-  secretHeaders: readonly string[];
-}
-
-/** The reply in a form that fits any caller, or undefined if it would need an edit that cannot be made. */
-export function shareable({ original, bytes, envelope, secretHeaders }: ShareInput): StoredReply | undefined {
-  const [relatesTo, second] = envelope ? relatesToSlots(envelope) : [];
-  if (second || (relatesTo && envelope?.signed)) return undefined;
-  const declaresVary = headerTokens(original.headers, "vary").includes("accept-encoding");
-  const compressible = declaresVary || contentCodings(original.headers).length > 0;
-  const headers = withoutHeaders(original.headers, ...NOT_REPLAYED, ...DESCRIBING_BYTES, ...secretHeaders);
+/** The provider's headers as other callers get them. Entries are kept uncompressed. */
+export function replayedHeaders(
+  sent: RawHeaders,
+  isCallers: (name: string, value: string) => boolean,
+): Pick<ReplyMeta, "headers" | "compressible"> {
+  const declaresVary = headerTokens(sent, "vary").includes("accept-encoding");
+  const compressible = declaresVary || contentCodings(sent).length > 0;
+  const headers = filterHeaders(sent, (name, value) => !NOT_REPLAYED.includes(name) && !isCallers(name, value));
   if (compressible && !declaresVary) headers.push("Vary", "Accept-Encoding");
-  return {
-    body: bytes,
-    meta: { status: original.status, headers, relatesTo, compressible: compressible || undefined },
-  };
+  return { headers, compressible: compressible || undefined };
 }
 
-export function bodyFor({ body, meta }: StoredReply, messageId: string | undefined): Buffer {
-  return meta.relatesTo && messageId !== undefined ? relateTo(body, meta.relatesTo, messageId) : body;
+export function echoesIn({ relatesTo, echoes }: ReplyMeta): readonly Echo[] {
+  if (!relatesTo) return echoes ?? NO_ECHOES;
+  return echoes ? [relatesTo, ...echoes].sort((a, b) => a.start - b.start) : [relatesTo];
 }
 
-/** What the history needs: a digest of the Body alone, and the text if SQL cannot read the bytes as UTF-8. */
-export function describeForHistory(envelope: Envelope, bytes: Buffer): { content: string; text?: string } {
-  const { start, end } = outerSpan(envelope.body);
-  const content = sha256(envelope.text.slice(start, end));
-  const readable = envelope.encoding === "utf-8" || (isAscii(bytes) && /^(iso-8859|windows-)/.test(envelope.encoding));
-  return readable ? { content } : { content, text: decode(bytes, envelope.encoding).text };
+const NO_ECHOES: readonly Echo[] = [];
+
+/** RelatesTo has the place that storage format 1 gave it, so that gateways can be upgraded one by one. */
+export function asMeta(all: readonly Echo[]): Pick<ReplyMeta, "relatesTo" | "echoes"> {
+  const echoes = all.filter(({ of }) => of);
+  return { relatesTo: all.find(({ of }) => !of), echoes: echoes.length > 0 ? echoes : undefined };
+}
+
+/** The reply with this caller's values wherever it repeats one. */
+export function bodyFor({ body, meta }: StoredReply, valueFor: (id: string) => string | undefined): Buffer {
+  const echoes = echoesIn(meta);
+  if (echoes.length === 0) return body;
+  const pieces: Buffer[] = [];
+  let at = 0;
+  for (const { start, end, encoding, of, quote, trimmed, before = "", after = "" } of echoes) {
+    const value = valueFor(of?.[0] ?? MESSAGE_ID);
+    if (value === undefined) continue;
+    const xml = escapeValue(trimmed ? value.trim() : value, encoding, quote);
+    pieces.push(body.subarray(at, start), encode(before + xml + after, encoding));
+    at = end;
+  }
+  return Buffer.concat([...pieces, body.subarray(at)]);
+}
+
+/** Where the echoes stand once the reply's text has been edited. Those in a part that was cut out are gone. */
+export function afterEdits(meta: ReplyMeta, editsInBytes: readonly Edit[]): Pick<ReplyMeta, "relatesTo" | "echoes"> {
+  const moved: Echo[] = [];
+  let [next, shift] = [0, 0];
+  for (const echo of echoesIn(meta)) {
+    for (let edit = editsInBytes[next]; edit && edit.end <= echo.start; edit = editsInBytes[++next]) {
+      shift += byteLength(edit.text, echo.encoding) - (edit.end - edit.start);
+    }
+    const isCutOut = (editsInBytes[next]?.start ?? echo.end) < echo.end;
+    if (!isCutOut) moved.push({ ...echo, start: echo.start + shift, end: echo.end + shift });
+  }
+  return asMeta(moved);
 }

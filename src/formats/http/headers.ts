@@ -2,7 +2,7 @@
 export type RawHeaders = readonly string[];
 
 /** RFC 9110, section 7.6.1. */
-const HOP_BY_HOP = [
+export const HOP_BY_HOP = [
   "connection",
   "keep-alive",
   "proxy-authenticate",
@@ -13,6 +13,9 @@ const HOP_BY_HOP = [
   "transfer-encoding",
   "upgrade",
 ];
+
+/** Headers that are wrong once a body has been decompressed or edited. */
+export const DESCRIBING_BYTES = ["content-encoding", "content-md5", "digest", "content-digest", "repr-digest", "etag"];
 
 /** All values of a header. `name` is in lower case, here and below. */
 export function headerValues(headers: RawHeaders, name: string): string[] {
@@ -36,10 +39,11 @@ export function headerTokens(headers: RawHeaders, name: string): string[] {
     .filter((token) => token !== "");
 }
 
-export function filterHeaders(headers: RawHeaders, keep: (name: string) => boolean): string[] {
+export function filterHeaders(headers: RawHeaders, keep: (name: string, value: string) => boolean): string[] {
   const kept: string[] = [];
   for (let at = 0; at < headers.length; at += 2) {
-    if (keep((headers[at] as string).toLowerCase())) kept.push(headers[at] as string, headers[at + 1] as string);
+    const [name, value] = [headers[at] as string, headers[at + 1] as string];
+    if (keep(name.toLowerCase(), value)) kept.push(name, value);
   }
   return kept;
 }

@@ -1,7 +1,5 @@
-import { encode } from "../xml/decode.js";
-import { escapeXml, replaceContent } from "../xml/edit.js";
-import type { Span } from "../xml/scan.js";
-import { type Element, sourceOf, textOf } from "../xml/tree.js";
+import { escapeXml } from "../xml/edit.js";
+import { type Element, textOf } from "../xml/tree.js";
 import type { Envelope } from "./envelope.js";
 import { ADDRESSING_NS } from "./names.js";
 
@@ -9,15 +7,6 @@ export interface MessageId {
   value: string;
   /** Which WS-Addressing namespace the caller uses. */
   namespace: string;
-}
-
-/** The bytes of a reply that hold the value of its RelatesTo, and what must stand around a new value. */
-export interface RelatesToSlot {
-  start: number;
-  end: number;
-  before: string;
-  after: string;
-  encoding: string;
 }
 
 export function addressingBlocks(envelope: Envelope, localName: string): Element[] {
@@ -31,29 +20,11 @@ export function messageIdOf(request: Envelope): (MessageId & { block: Element })
   return block && !second && value ? { block, value, namespace: block.namespaceURI as string } : undefined;
 }
 
-/** Where an element's content stands in the bytes, in the encodings in which each ASCII character is one byte. */
-export function contentBytesOf({ text, encoding }: Envelope, element: Element): Span | undefined {
-  if (encoding !== "utf-8" && encoding !== "iso-8859-1") return undefined;
-  const { open, close } = sourceOf(element);
-  const offset = (at: number): number => (encoding === "utf-8" ? Buffer.byteLength(text.slice(0, at)) : at);
-  return { start: offset(open.end), end: offset(close.start) };
-}
-
-export function relatesToSlots(reply: Envelope): RelatesToSlot[] {
-  const { text, encoding } = reply;
-  const byteOffset = (offset: number): number => encode(text.slice(0, offset), encoding).length;
-  return addressingBlocks(reply, "RelatesTo")
-    .filter((block) => /(^|[/:])reply$/i.test(block.getAttribute("RelationshipType")?.trim() || "reply"))
-    .map((block) => {
-      const edit = replaceContent(block, "\0");
-      const [before = "", after = ""] = edit.text.split("\0");
-      return { start: byteOffset(edit.start), end: byteOffset(edit.end), before, after, encoding };
-    });
-}
-
-export function relateTo(reply: Buffer, slot: RelatesToSlot, messageId: string): Buffer {
-  const value = encode(slot.before + escapeXml(messageId) + slot.after, slot.encoding);
-  return Buffer.concat([reply.subarray(0, slot.start), value, reply.subarray(slot.end)]);
+/** The blocks that tie a reply to the MessageID of its request. */
+export function relatesToBlocks(reply: Envelope): Element[] {
+  return addressingBlocks(reply, "RelatesTo").filter((block) =>
+    /(^|[/:])reply$/i.test(block.getAttribute("RelationshipType")?.trim() || "reply"),
+  );
 }
 
 /** The header blocks that let a WS-Addressing client match the gateway's own fault to its request. */

@@ -3,7 +3,7 @@ import { LARGE } from "../../base/digest.js";
 import { type Decoded, decode, EncodingError } from "../xml/decode.js";
 import { DoctypeFound, MalformedXml, type Span, scan, type Tag, type Visitor } from "../xml/scan.js";
 import { childElements, type Document, type Element, TreeBuilder } from "../xml/tree.js";
-import { ENCRYPTION_NS, SIGNATURE_NS, type SoapVersion, versionOfNamespace } from "./names.js";
+import { ENCODING_12, ENCRYPTION_NS, SIGNATURE_NS, type SoapVersion, versionOfNamespace } from "./names.js";
 
 export interface Envelope extends Decoded {
   version: SoapVersion;
@@ -20,7 +20,15 @@ export interface Envelope extends Decoded {
   encrypted: boolean;
 }
 
-export type UnreadableReason = "encoding" | "malformed" | "doctype" | "not-soap" | "header-too-large";
+export type UnreadableReason =
+  | "encoding"
+  | "malformed"
+  | "doctype"
+  | "not-soap"
+  | "header-too-large"
+  | "attachments"
+  | "fast-infoset"
+  | "wcf-binary";
 
 export class Unreadable extends Error {
   constructor(
@@ -62,12 +70,18 @@ export async function readEnvelope(
   }
 }
 
+/** With SOAP encoding, an element may only point at its value, which stands elsewhere. */
+export function isReference(element: Element): boolean {
+  if (element.attributes.length === 0) return false;
+  return !!element.getAttribute("href")?.startsWith("#") || element.hasAttributeNS(ENCODING_12, "ref");
+}
+
 /** The header blocks in the start of an envelope, or undefined if the text does not reach the Body. */
 export async function readHeaderBlocks(start: string, options: ReadOptions): Promise<Element[] | undefined> {
   const reader = new EnvelopeReader(options);
   try {
     await scan(start, Object.assign(reader, { satisfied: () => reader.body !== undefined }), options);
-    return childElements(reader.header);
+    return reader.body && childElements(reader.header);
   } catch {
     return undefined;
   }

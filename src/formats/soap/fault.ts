@@ -1,26 +1,19 @@
 import { escapeXml } from "../xml/edit.js";
-import { childElements, childNamed, type Element, resolvePrefix, textOf } from "../xml/tree.js";
+import { childElements, childNamed, type Element, textOf } from "../xml/tree.js";
 import type { Envelope } from "./envelope.js";
+import { codeIn, isServerCode } from "./fault-side.js";
 import { CONTENT_TYPE, ENVELOPE_NS, type SoapVersion, versionOfNamespace } from "./names.js";
 
 /** Whose fault: `Server` in SOAP 1.1 and `Receiver` in 1.2 are "server". Every other code is "client". */
 export type FaultSide = "client" | "server";
 
-export function faultOf(envelope: Envelope): (Fault & { code: string }) | undefined {
-  const fault = childElements(envelope.body).find(isFault);
-  if (!fault) return undefined;
-  const code = childNamed(fault, "faultcode") ?? childNamed(childNamed(fault, "Code"), "Value");
-  const text = childNamed(fault, "faultstring") ?? childNamed(childNamed(fault, "Reason"), "Text");
-  return { side: sideOf(code), code: textOf(code).trim(), text: textOf(text).trim() };
-}
-
-function sideOf(code: Element | undefined): FaultSide {
-  // SOAP 1.1, section 4.4.1: "Server.Busy" refines "Server".
-  const server = /^(?:([^:]+):)?(?:Server|Receiver)(?:\.|$)/.exec(textOf(code).trim());
-  if (!code || !server) return "client";
-  // Sloppy providers leave the prefix out or undeclared. One bound to another namespace is an application's own code.
-  const uri = server[1] && resolvePrefix(code, server[1]);
-  return !uri || versionOfNamespace(uri) ? "server" : "client";
+export function faultOf(envelope: Envelope): (Fault & { code: string; element: Element }) | undefined {
+  const element = childElements(envelope.body).find(isFault);
+  if (!element) return undefined;
+  const code = codeIn(element);
+  const text = childNamed(element, "faultstring") ?? childNamed(childNamed(element, "Reason"), "Text");
+  const side = isServerCode(code) ? "server" : "client";
+  return { side, code: textOf(code).trim(), text: textOf(text).trim(), element };
 }
 
 /** Some providers leave Fault unqualified. Taking a result for a fault costs a miss; the reverse is a wrong answer. */

@@ -39,6 +39,14 @@ export function encode(text: string, encoding: string): Buffer {
   return iconv.encode(text, encoding, { addBOM: false });
 }
 
+export function canEncode(text: string, encoding: string): boolean {
+  return tryDecode(encode(text, encoding), encoding) === text;
+}
+
+export function byteLength(text: string, encoding: string): number {
+  return encoding === "utf-8" ? Buffer.byteLength(text) : encode(text, encoding).length;
+}
+
 /** Decodes the start of a document, which may end in mid-character. Never for keys: it may be lossy. */
 export function decodeStart(bytes: Buffer, charset?: string): string {
   const encoding = markedEncoding(bytes) ?? singleByteName(charset) ?? declaredEncoding(bytes) ?? "utf-8";

@@ -1,3 +1,4 @@
+import { canEncode } from "./decode.js";
 import type { Span } from "./scan.js";
 import { type Element, sourceOf } from "./tree.js";
 
@@ -22,6 +23,16 @@ export function escapeXml(text: string): string {
   return text.replace(/[^\x20-\x7e]|[&<>"']/gu, (character) => {
     const code = character.codePointAt(0) as number;
     return NAMED[character] ?? `&#${isXmlCharacter(code) ? code : 0xfffd};`;
+  });
+}
+
+/** As a serialiser writes a value in this encoding: only what must be is escaped. `quote` is that of an attribute. */
+export function escapeValue(value: string, encoding: string, quote?: string): string {
+  if (/^[\w:./@+= -]*$/.test(value)) return value;
+  return value.replace(/[^\x20-\x7e]|[&<>"']/gu, (character) => {
+    if (`"'`.includes(character)) return character === quote ? escapeXml(character) : character;
+    if ("\t\n".includes(character)) return quote ? escapeXml(character) : character;
+    return character > "\x9f" && canEncode(character, encoding) ? character : escapeXml(character);
   });
 }
 

@@ -128,10 +128,3 @@ export function textOf(node: Node | undefined): string {
 export function expandedName(node: Node): string {
   return `{${node.namespaceURI ?? ""}}${node.localName}`;
 }
-
-/** Puts a dash in place of the element's own text. */
-export function blankText(element: Element): void {
-  for (let node = element.firstChild; node; node = node.nextSibling) {
-    if (node.nodeType === TEXT) (node as Text).replaceData(0, (node as Text).length, "-");
-  }
-}

@@ -1,8 +1,10 @@
 import { createContext, Script } from "node:vm";
 import library from "xpath";
 import { describeError, errorCode } from "../../base/errors.js";
-import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, XML_NS } from "./tree.js";
-import { type LocationPath, walkerFor } from "./walk.js";
+import { lineageOf, nameOf } from "./leaves.js";
+import { ANY_NAME, childrenOf, namesRead, pathsCompared, pathsReadAsText, type Syntax } from "./reads.js";
+import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, textOf, XML_NS } from "./tree.js";
+import { walkerFor } from "./walk.js";
 
 export type Namespaces = Readonly<Record<string, string>>;
 
@@ -20,18 +22,11 @@ export type Selection =
 export class XPathError extends Error {}
 export class XPathTooCostly extends XPathError {}
 
-/** The library's parse tree and values, which its typings leave out. */
-interface Syntax {
-  nodeTest?: { localName?: string; prefix?: string | null };
-  locationPath?: LocationPath;
-  filter?: Syntax;
-  functionName?: string;
-  arguments?: Syntax[];
-  variable?: string;
-}
+/** The library's values, which its typings leave out. */
 interface Value {
   toArray?(): Node[];
   stringValue(): string;
+  booleanValue(): boolean;
 }
 interface Parsed {
   expression: { expression: Syntax };
@@ -39,23 +34,26 @@ interface Parsed {
 }
 const xpath = library as unknown as {
   parse(source: string): Parsed;
+  XNodeSet: new () => Value;
   XPath: new (syntax: Syntax) => object;
   FunctionResolver: new () => { getFunction(name: string, namespace: string): unknown };
 };
 
 const MAX_LENGTH = 2000;
 const TIME_LIMIT_MS = 75;
-/** Functions that take account of every node of their argument. */
-const AGGREGATES = new Set(["count", "sum", "boolean", "not"]);
 const functions = new xpath.FunctionResolver();
 
 /** An XPath 1.0 expression in which an unprefixed name matches that local name in any namespace. */
 export class Expression {
-  /** The local names in the expression's steps. */
+  /** The local names in the expression's steps, and those that it may compare local-name() with. */
   readonly names = new Set<string>();
   /** The prefixes that the expression uses. */
   readonly namespaces: Record<string, string> = {};
   readonly selectsNodes: boolean;
+  /** A path with no predicates: what it selects depends on no value. */
+  readonly isPlainPath: boolean;
+  private readonly reads: ReadonlySet<string>;
+  private readonly compared: Parsed[];
   private readonly walk: ((from: Node) => Node[]) | undefined;
   private readonly parsed: Parsed;
   private readonly paths: Parsed[];
@@ -80,6 +78,10 @@ export class Expression {
     this.paths = pathsReadAsText(root).map(part);
     this.concatenated = call.functionName === "concat" ? (call.arguments ?? []).map(part) : [];
     this.walk = root.locationPath && !root.filter ? walkerFor(root.locationPath, this.namespaces) : undefined;
+    this.isPlainPath = this.walk !== undefined;
+    this.compared = pathsCompared(root).map(part);
+    this.reads = new Set(namesRead(root, true));
+    this.walkPlainPaths(root);
     // Wrong argument counts and types show only in evaluation.
     this.selectsNodes = this.select(new TreeBuilder().document).kind === "nodes";
   }
@@ -87,7 +89,7 @@ export class Expression {
   /** Throws XPathError, or XPathTooCostly when evaluation has to be cut short. */
   select(node: Node): Selection {
     if (this.walk) return { kind: "nodes", nodes: this.walk(node) };
-    const options = { node, namespaces: (prefix: string) => this.namespaces[prefix] };
+    const options = this.optionsAt(node);
     return withTimeLimit((): Selection => {
       const value = this.parsed.evaluate(options);
       if (value.toArray) return { kind: "nodes", nodes: value.toArray() };
@@ -106,6 +108,40 @@ export class Expression {
     return selection.kind === "nodes" ? selection.nodes : [];
   }
 
+  /** The expression as a condition, by XPath's boolean(). Throws as `select` does. */
+  holds(node: Node): boolean {
+    if (this.walk) return this.walk(node).length > 0;
+    return withTimeLimit(() => this.parsed.evaluate(this.optionsAt(node)).booleanValue());
+  }
+
+  /** Whether it compares a path that has several values here. XPath is content if any one of them fits. */
+  comparesSeveral(node: Node): boolean {
+    const valuesOf = (path: Parsed): string[] => (path.evaluate(this.optionsAt(node)).toArray?.() ?? []).map(textOf);
+    return (
+      this.compared.length > 0 && withTimeLimit(() => this.compared.some((path) => new Set(valuesOf(path)).size > 1))
+    );
+  }
+
+  /** Whether another value in this leaf could change which nodes are selected, or what is computed. */
+  mayRead(leaf: Node): boolean {
+    return this.reads.has(ANY_NAME) || lineageOf(leaf).some((node) => this.reads.has(nameOf(node)));
+  }
+
+  private optionsAt(node: Node): Parameters<Parsed["evaluate"]>[0] {
+    return { node, namespaces: (prefix) => this.namespaces[prefix] };
+  }
+
+  /** Has the library take the nodes of plain paths from our walk, so that a rule over a large reply stays linear. */
+  private walkPlainPaths(syntax: Syntax): void {
+    const walk = syntax.locationPath && !syntax.filter ? walkerFor(syntax.locationPath, this.namespaces) : undefined;
+    const evaluate = ({ contextNode }: { contextNode: Node }): Value => {
+      const nodes = walk?.(contextNode) ?? [];
+      return Object.assign(new xpath.XNodeSet(), { nodes, size: nodes.length });
+    };
+    if (walk) Object.defineProperty(syntax, "evaluate", { value: evaluate });
+    else for (const child of childrenOf(syntax)) this.walkPlainPaths(child);
+  }
+
   private prepare(syntax: Syntax, declared: Namespaces): void {
     const { nodeTest, functionName, variable } = syntax;
     if (variable) throw new XPathError(`the variable $${variable} has no value`);
@@ -113,6 +149,7 @@ export class Expression {
       throw new XPathError(`XPath 1.0 has no function ${functionName}()`);
     }
     if (nodeTest?.localName) this.names.add(nodeTest.localName);
+    if (syntax.str && /name\s*\(/.test(this.source)) this.names.add(syntax.str.replace(/^[^:]*:/, ""));
     if (nodeTest?.prefix) {
       const uri = Object.hasOwn(declared, nodeTest.prefix) ? declared[nodeTest.prefix] : undefined;
       if (!uri) throw new XPathError(`the prefix "${nodeTest.prefix}" is not declared; declare it or leave it out`);
@@ -125,17 +162,6 @@ export class Expression {
     }
     for (const child of childrenOf(syntax)) this.prepare(child, declared);
   }
-}
-
-function childrenOf(syntax: Syntax): Syntax[] {
-  return Object.values(syntax).filter((value): value is Syntax => typeof value === "object" && value !== null);
-}
-
-/** The paths of which XPath's conversion to a string or a number would keep only the first node. */
-function pathsReadAsText(syntax: Syntax): Syntax[] {
-  if (syntax.locationPath) return [syntax];
-  if (syntax.functionName && AGGREGATES.has(syntax.functionName)) return [];
-  return childrenOf(syntax).flatMap(pathsReadAsText);
 }
 
 const sandbox = createContext({ work: undefined });

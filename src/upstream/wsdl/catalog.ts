@@ -8,7 +8,7 @@ import { within } from "../../base/timing.js";
 import type { ServiceConfig } from "../../config/schema.js";
 import type { WsdlTable } from "../../storage/database/wsdls.js";
 import { Connections } from "../connections.js";
-import { type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
+import { type Caller, type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
 import {
   crawl,
   type Endpoint,
@@ -32,7 +32,7 @@ export interface DocumentQuery {
   /** Asks for WCF's flattened form, where the provider has one. */
   single?: boolean;
   serviceUrl: string;
-  authorization?: string | undefined;
+  caller?: Caller | undefined;
 }
 
 const FRESH_MS = 300_000;
@@ -63,11 +63,11 @@ export class Catalog {
   }
 
   /** Undefined for an unknown id. Throws Unauthorised or UserError. */
-  async document({ id, single, serviceUrl, authorization }: DocumentQuery): Promise<string | undefined> {
-    const flattened = single ? await this.single?.get(authorization).catch(() => undefined) : undefined;
+  async document({ id, single, serviceUrl, caller }: DocumentQuery): Promise<string | undefined> {
+    const flattened = single ? await this.flattened(caller) : undefined;
     const known =
       id === undefined ? undefined : [this.main.held, this.single?.held].find((held) => held && findIn(held, id));
-    const snapshot = flattened ?? known ?? (await this.main.get(authorization));
+    const snapshot = flattened ?? known ?? (await this.main.get(caller));
     const document = id === undefined ? snapshot.documents[0] : findIn(snapshot, id);
     return document && render(document, endpointsOf(snapshot, this.upstream), serviceUrl);
   }
@@ -79,8 +79,8 @@ export class Catalog {
     return find(this.main.endpoints) ?? find(endpointsOf(await this.main.get(), this.upstream));
   }
 
-  snapshot(authorization?: string): Promise<Snapshot> {
-    return this.main.get(authorization);
+  snapshot(caller?: Caller): Promise<Snapshot> {
+    return this.main.get(caller);
   }
 
   /** For calls, which must not wait for a newer WSDL, nor each ask again for one that cannot be had. */
@@ -92,6 +92,16 @@ export class Catalog {
     const snapshot = await this.atHand();
     if (this.listed?.snapshot !== snapshot) this.listed = { snapshot, operations: operationsOf(snapshot) };
     return this.listed.operations;
+  }
+
+  private async flattened(caller: Caller | undefined): Promise<Snapshot | undefined> {
+    try {
+      return await this.single?.get(caller);
+    } catch (error) {
+      // The challenge belongs to the caller's handshake, which a second request would start anew.
+      if (error instanceof Unauthorised && caller?.pinned) throw error;
+      return undefined;
+    }
   }
 
   close(): void {
@@ -127,7 +137,7 @@ class Source {
     this.storedAs = digestOf([root.href, deps.config.upstream]);
   }
 
-  async get(authorization?: string): Promise<Snapshot> {
+  async get(caller?: Caller): Promise<Snapshot> {
     if (this.held && performance.now() < this.freshUntil) return this.held;
     if (!this.held && this.root.protocol !== "file:") await this.loadStored();
     this.fetching ??= this.fetch().finally(() => {
@@ -137,7 +147,7 @@ class Source {
       return this.held ? ((await within(REFRESH_WAIT_MS, this.fetching)) ?? this.held) : await this.fetching;
     } catch (error) {
       // What one caller's credentials fetched is neither kept nor shared.
-      if (error instanceof Unauthorised && authorization) return await this.crawl(authorization);
+      if (error instanceof Unauthorised && caller) return await this.crawl(caller);
       if (this.held && !(error instanceof Unauthorised)) return this.held;
       throw error;
     }
@@ -175,11 +185,11 @@ class Source {
     return snapshot;
   }
 
-  private async crawl(authorization?: string): Promise<Snapshot> {
+  private async crawl(caller?: Caller): Promise<Snapshot> {
     const upstream = new URL(this.deps.config.upstream);
     try {
-      const snapshot = await crawl(this.root, upstream, { ...this.scope, authorization });
-      if (authorization) this.endpoints = endpointsOf(snapshot, upstream);
+      const snapshot = await crawl(this.root, upstream, { ...this.scope, caller });
+      if (caller) this.endpoints = endpointsOf(snapshot, upstream);
       return snapshot;
     } catch (error) {
       if (error instanceof Unauthorised) throw error;

@@ -2,9 +2,9 @@ import { readFile, realpath } from "node:fs/promises";
 import { isAbsolute, relative, sep } from "node:path";
 import { fileURLToPath } from "node:url";
 import { decompress } from "../../formats/http/compression.js";
-import { charsetOf, headerValue, headerValues } from "../../formats/http/headers.js";
+import { charsetOf, headerValue, headerValues, type RawHeaders, withHeader } from "../../formats/http/headers.js";
 import { decode, EncodingError } from "../../formats/xml/decode.js";
-import type { Connections } from "../connections.js";
+import type { Connections, PinnedConnection } from "../connections.js";
 
 /** The provider wants credentials for its WSDL. */
 export class Unauthorised extends Error {
@@ -13,13 +13,22 @@ export class Unauthorised extends Error {
   }
 }
 
+/** The credentials of the caller for whom a WSDL is fetched. */
+export interface Caller {
+  authorization?: string | undefined;
+  /** NTLM and Negotiate authenticate a connection, which must then be this caller's alone. */
+  pinned?: PinnedConnection | undefined;
+}
+
 export interface FetchScope {
   connections: Connections;
   /** URLs on these origins may be fetched, with these URLs' user names and passwords. */
   origins: readonly URL[];
   /** Files in this folder may be read. */
   folder?: string | undefined;
-  authorization?: string | undefined;
+  caller?: Caller | undefined;
+  /** Sent to those origins with each request. */
+  headers?: RawHeaders | undefined;
   /** Told of each document that was read. */
   onFetch?(url: URL): void;
 }
@@ -42,16 +51,16 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
   let url = start;
   for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
     const { username = "", password = "" } = scope.origins.find(({ origin }) => origin === url.origin) ?? {};
-    const headers = [
-      "Accept-Encoding",
-      "gzip, deflate",
-      ...(scope.authorization ? ["Authorization", scope.authorization] : []),
-    ];
+    const { authorization, pinned } = scope.caller ?? {};
+    const usual = ["Accept-Encoding", "gzip, deflate", ...(scope.headers ?? [])];
     const reply = await scope.connections.send({
       method: "GET",
       url: Object.assign(new URL(url), { username, password }),
-      headers,
+      headers: authorization ? withHeader(usual, "Authorization", authorization) : usual,
+      pinned,
     });
+    // A step of a handshake is good once. The imports then come over the connection that it has authenticated.
+    if (pinned) scope.caller = { pinned };
     reply.rest?.destroy();
 
     const location = headerValue(reply.headers, "location");

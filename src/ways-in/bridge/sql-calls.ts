@@ -3,7 +3,7 @@ import { sha256 } from "../../base/digest.js";
 import { describeError, UserError } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
-import { actionInWsdl, headersFor } from "../../calls/live/repeat.js";
+import { actionInWsdl, headersFor } from "../../calls/planning/repeat.js";
 import type { Answer } from "../../calls/replies/answer.js";
 import { HEADER_NODES, readRequest } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";

@@ -2,7 +2,7 @@ import type { IncomingMessage, RequestListener, ServerResponse } from "node:http
 import type { Socket } from "node:net";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
-import { authenticatesConnection } from "../../calls/keys/credentials.js";
+import { authenticatesConnection } from "../../calls/keys/header-roles.js";
 import { type CallRequest, Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
@@ -10,9 +10,9 @@ import { hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/connections.js";
 import {
   callerUrl,
-  limitSilence,
   localUrl,
   readBody,
+  readOrStream,
   refusalAnswer,
   sendAnswer,
   sendRefusal,
@@ -82,21 +82,19 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
       const headers = request.rawHeaders;
       const pinned = pinOf(request);
       const gatewayUrl = (): string => publicUrl ?? localUrl(request);
-      if (!hasAttachments(request.headers["content-type"])) {
-        readBody(request, response, limits, (body) =>
-          call(request, response, service, { path, headers, body, pinned, gatewayUrl }),
-        );
-      } else {
-        limitSilence(request, response, limits);
-        call(request, response, service, { path, headers, body: NO_BODY, stream: request, pinned, gatewayUrl });
-      }
+      const read = hasAttachments(request.headers["content-type"]) ? readOrStream : readBody;
+      read(request, response, limits, (body) => {
+        const stream = body ? undefined : request;
+        call(request, response, service, { path, headers, body: body ?? NO_BODY, stream, pinned, gatewayUrl });
+      });
     } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
       const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
       sendRefusal(request, response, refusal, ["Allow", "GET, HEAD, POST"]);
     } else {
       const handle = route.kind === "invalidation" ? invalidation : serveWsdl;
-      handle(request, response, { service, path, gatewayUrl: publicUrl ?? callerUrl(request) }).catch(
-        (error: unknown) => failed(request, response, error),
+      const gatewayUrl = publicUrl ?? callerUrl(request);
+      handle(request, response, { service, path, gatewayUrl, pinned: pinOf(request) }).catch((error: unknown) =>
+        failed(request, response, error),
       );
     }
   };

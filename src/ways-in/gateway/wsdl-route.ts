@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { UserError } from "../../base/errors.js";
 import { Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
+import type { PinnedConnection } from "../../upstream/connections.js";
 import { Unauthorised } from "../../upstream/wsdl/fetcher.js";
 import { sendRefusal, sendText } from "../http/exchange.js";
 
@@ -9,11 +10,12 @@ export interface WsdlRoute {
   service: Service;
   path: string;
   gatewayUrl: string;
+  pinned?: PinnedConnection | undefined;
 }
 
 /** Answers a GET. Only the WSDL and its imports are served: nothing that the caller names is fetched. */
 export async function serveWsdl(request: IncomingMessage, response: ServerResponse, route: WsdlRoute): Promise<void> {
-  const { service, path, gatewayUrl } = route;
+  const { service, path, gatewayUrl, pinned } = route;
   const refuse = (status: number, text: string, extra?: string[]): void =>
     sendRefusal(
       request,
@@ -28,7 +30,8 @@ export async function serveWsdl(request: IncomingMessage, response: ServerRespon
   try {
     const single = word.toLowerCase() === "singlewsdl";
     const { authorization } = request.headers;
-    const text = await service.wsdl.document({ id: id || undefined, single, serviceUrl, authorization });
+    const caller = authorization || pinned ? { authorization, pinned } : undefined;
+    const text = await service.wsdl.document({ id: id || undefined, single, serviceUrl, caller });
     if (text === undefined) refuse(404, `the WSDL of "${service.name}" has no such import`);
     else sendText(response, 200, "text/xml; charset=utf-8", text);
   } catch (error) {

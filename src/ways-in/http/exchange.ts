@@ -13,6 +13,8 @@ import { afterReads } from "./turns.js";
 
 /** After a refusal, the sender gets this long to finish, so that it reads the fault and not a reset. */
 const LINGER_MS = 2000;
+/** A sender that pauses this long is producing its attachment as it goes. */
+const UPLOAD_PAUSE_MS = 1000;
 
 /** Calls `done` with the whole body, or answers with a fault that names the limit. Not a promise: hits pass here. */
 export function readBody(
@@ -61,8 +63,44 @@ function collectBody(
   else request.on("data", onData).on("end", onEnd);
 }
 
+/** Calls `done` with a whole multipart body, or with none if it is too large or slow to hold and must be streamed. */
+export function readOrStream(
+  request: IncomingMessage,
+  response: ServerResponse,
+  limits: Limits,
+  done: (body: Buffer | undefined) => void,
+): void {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  const stopTimers = (): void => {
+    clearTimeout(silence);
+    clearTimeout(overall);
+  };
+  const stream = (): void => {
+    stopTimers();
+    request.off("data", onData).off("end", onEnd).pause();
+    for (const chunk of chunks.splice(0).reverse()) request.unshift(chunk);
+    limitSilence(request, response, limits);
+    done(undefined);
+  };
+  const onData = (chunk: Buffer): void => {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > limits.request) stream();
+    else silence.refresh();
+  };
+  const onEnd = (): void => {
+    stopTimers();
+    done(Buffer.concat(chunks, size));
+  };
+  const silence = setTimeout(stream, UPLOAD_PAUSE_MS);
+  const overall = setTimeout(stream, limits.slowSender);
+  if (Number(request.headers["content-length"]) > limits.request) stream();
+  else request.on("data", onData).on("end", onEnd).once("close", stopTimers);
+}
+
 /** A streamed body may take any time in all, but its sender may not fall silent. */
-export function limitSilence(request: IncomingMessage, response: ServerResponse, limits: Limits): void {
+function limitSilence(request: IncomingMessage, response: ServerResponse, limits: Limits): void {
   const { socket } = request;
   let { bytesRead } = socket;
   const timer = setInterval(() => {

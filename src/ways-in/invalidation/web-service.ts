@@ -4,8 +4,8 @@ import { sameSecret } from "../../base/digest.js";
 import { describeError } from "../../base/errors.js";
 import { packagePath } from "../../base/files.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
+import { invalidationsFor } from "../../calls/keys/provider-keys.js";
 import { invalidationPath } from "../../calls/live/outgoing.js";
-import { invalidationsFor } from "../../calls/replies/provider-control.js";
 import { Refusal, readRequest } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import {
@@ -66,7 +66,7 @@ export class InvalidationService {
 
   private async invalidate(service: Service, request: IncomingMessage, body: Buffer): Promise<Envelope> {
     const envelope = await readRequest({ headers: request.rawHeaders, body }, service.limits, MOST_NODES);
-    await this.invalidations.invalidate(invalidationsFor(service.name, keysIn(envelope))).catch((error: unknown) => {
+    await this.invalidations.invalidate(invalidationsFor(service, keysIn(envelope))).catch((error: unknown) => {
       const text = `the invalidation could not be stored, so send it again: ${describeError(error)}`;
       throw new Refusal("not-durable", { side: "server", text });
     });

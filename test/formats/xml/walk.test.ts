@@ -32,7 +32,7 @@ test("a plain path selects what the xpath library selects, in the same order", a
     });
     const places = (text) => new Expression(text, { p: "urn:p" }).nodes(document).map(orderOf);
     // The predicate makes the library do it.
-    expect(places(source)).toEqual(places(`(${source})[true()]`));
+    expect(places(source)).toEqual(places(`/*[true()]${source}`));
     selected += places(source).length;
   });
   await fc.assert(property, { seed: 8, numRuns: 1000 });

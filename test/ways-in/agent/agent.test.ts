@@ -122,7 +122,7 @@ test("check, read and write as separate steps; a write that a change has overtak
 
 test("one process computes, with no manager running, and another takes over when it dies", async ({ world }) => {
   const script = `
-    const { startAgent } = await import(${JSON.stringify(`${ROOT}/dist/assembly/agent.js`)});
+    const { startAgent } = await import(${JSON.stringify(`${ROOT}/dist/app/agent.js`)});
     const agent = await startAgent({ database: process.argv[1], manager: { enabled: false } });
     for (const name of ["dies", "lives"]) {
       agent.remember(name, {}, () => new Promise((resolve) => {

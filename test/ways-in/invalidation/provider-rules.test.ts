@@ -55,7 +55,9 @@ describe("ResponseCache", () => {
     ]);
     await expect
       .poll(
-        () => other.core.services.get("tracking").rules.get("tracking", `{http://fedex.com/}GetTrackingInfo`).provider,
+        () =>
+          other.core.services.get("tracking").rules.learnt({ expandedName: "{http://fedex.com/}GetTrackingInfo" })
+            .provider,
       )
       .toBeDefined();
     expect(await other.value(track(42))).toBe("1");

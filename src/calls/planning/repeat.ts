@@ -3,12 +3,13 @@ import { readUserFile } from "../../config/load.js";
 import { filterHeaders, withoutHeaders } from "../../formats/http/headers.js";
 import { messageIdOf } from "../../formats/soap/addressing.js";
 import { guessVersion } from "../../formats/soap/fault.js";
-import { encode, markedEncoding } from "../../formats/xml/decode.js";
-import { applyEdits, replaceContent } from "../../formats/xml/edit.js";
+import { editMessage } from "../../formats/soap/message.js";
+import { markedEncoding } from "../../formats/xml/decode.js";
+import { replaceContent } from "../../formats/xml/edit.js";
 import { operationOf } from "../keys/request-key.js";
-import type { Plan } from "../planning/plan.js";
 import { type CallRequest, readRequest } from "../request.js";
 import type { Service } from "../service.js";
+import type { Cached } from "./plan.js";
 
 // Requests that no caller sends: the manager's refreshes, and those read from files.
 
@@ -21,11 +22,11 @@ interface StoredRequest {
   gatewayUrl: string;
 }
 
-const STORED_HEADERS = ["content-type", "content-encoding", "soapaction", "accept-encoding"];
+const STORED_HEADERS = ["content-type", "content-encoding", "soapaction", "accept", "accept-encoding"];
 
-export function storedRequestOf({ cached }: Plan, request: CallRequest): StoredRequest {
+export function storedRequestOf({ keyedHeaders }: Cached, request: CallRequest): StoredRequest {
   const kept = (name: string): boolean =>
-    STORED_HEADERS.includes(name) || (name !== "cookie" && !!cached?.vary.includes(name));
+    STORED_HEADERS.includes(name) || (name !== "cookie" && keyedHeaders.includes(name));
   const headers = filterHeaders(request.headers, kept);
   return { path: request.path, headers, body: request.body.toString("base64"), gatewayUrl: request.gatewayUrl() };
 }
@@ -36,9 +37,9 @@ export async function repeatOf(service: Service, stored: unknown): Promise<CallR
   const request = { path, headers, body: Buffer.from(body, "base64"), gatewayUrl: () => gatewayUrl };
   const envelope = await readRequest(request, service.limits, 1);
   const messageId = messageIdOf(envelope);
-  if (!messageId) return request;
-  const text = applyEdits(envelope.text, [replaceContent(messageId.block, `urn:uuid:${randomUUID()}`)]);
-  return { ...request, headers: withoutHeaders(headers, "content-encoding"), body: encode(text, envelope.encoding) };
+  if (!messageId || !envelope.editable) return request;
+  const renewed = editMessage(envelope, [replaceContent(messageId.block, `urn:uuid:${randomUUID()}`)]);
+  return { ...request, headers: withoutHeaders(headers, "content-encoding"), body: renewed };
 }
 
 /** The headers that a client would send with this envelope. */

@@ -1,0 +1,149 @@
+import { contentCodings, preferredCoding } from "../../formats/http/compression.js";
+import { hasAttachments, headerTokens, headerValue } from "../../formats/http/headers.js";
+import { messageIdOf } from "../../formats/soap/addressing.js";
+import { Unreadable } from "../../formats/soap/envelope.js";
+import { guessVersion } from "../../formats/soap/fault.js";
+import { inBytes, type Message } from "../../formats/soap/message.js";
+import { ENCRYPTION_NS } from "../../formats/soap/names.js";
+import { type Leaf, valueSpan } from "../../formats/xml/leaves.js";
+import { XPathError, XPathTooCostly } from "../../formats/xml/xpath.js";
+import { type Credentials, credentialsOf } from "../keys/credentials.js";
+import { messageIdValue, type PerCallValue, perCallValuesOf } from "../keys/per-call.js";
+import { type Operation, operationOf } from "../keys/request-key.js";
+import { secretsInEnvelope, secretsInHttp } from "../keys/secrets.js";
+import type { Reason } from "../reasons.js";
+import { type CallRequest, Refusal, readRequest } from "../request.js";
+import type { OperationRule } from "../rules/operation-rule.js";
+import type { Service } from "../service.js";
+import { demandOf } from "./demand.js";
+import { detach, type Plan, type Slot } from "./plan.js";
+import { questionFor } from "./question.js";
+
+/** A request that has been understood. */
+interface Understood {
+  service: Service;
+  request: CallRequest;
+  message: Message;
+  operation: Operation;
+  rule: OperationRule;
+}
+
+type Decision = Pick<Plan, "fields" | "values" | "slots" | "secrets" | "bypass" | "cached">;
+
+const NOTHING = { fields: [], values: [], slots: [], secrets: [] };
+/** The encodings in which each ASCII character is one byte, and no other character holds such a byte. */
+const ASCII_SAFE = /^(utf-8|us-ascii|iso-8859-\d+|windows-125\d)$/;
+
+/** Throws Refusal past a limit. */
+export async function planCall(service: Service, request: CallRequest): Promise<Plan> {
+  const { headers } = request;
+  const asked = { service, demand: demandOf(headers, service.config.honorNoCache), coding: preferredCoding(headers) };
+  const message = await read(service, request);
+  const rulesVersion = service.rules.version;
+  if (typeof message === "string") {
+    const version = guessVersion(headerValue(headers, "content-type"), request.body);
+    return { ...asked, ...NOTHING, rulesVersion, version, bypass: message, writes: writesOf(service) };
+  }
+
+  const operation = detach(operationOf(message));
+  const rule = service.rules.of(operation);
+  const addressing = messageIdOf(message)?.namespace;
+  return {
+    ...asked,
+    rulesVersion,
+    version: message.version,
+    operation,
+    rule,
+    addressing: addressing && detach(addressing),
+    writes: writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : rule),
+    ...(await decide({ service, request, message, operation, rule })),
+  };
+}
+
+/** The plan of a request that is refused before it has one. */
+export function emptyPlan(service: Service, { headers, body }: CallRequest): Plan {
+  const version = guessVersion(headerValue(headers, "content-type"), body);
+  return { ...NOTHING, service, version, rulesVersion: -1, demand: {} };
+}
+
+async function read(service: Service, request: CallRequest): Promise<Message | Reason> {
+  if (request.stream) return "attachments";
+  try {
+    return await readRequest(request, service.limits);
+  } catch (error) {
+    if (error instanceof Unreadable) return error.reason;
+    // A message with attachments has no limits. Past them it is only not cached.
+    if (error instanceof Refusal && hasAttachments(headerValue(request.headers, "content-type"))) return "attachments";
+    throw error;
+  }
+}
+
+function writesOf(service: Service, rule?: OperationRule): Plan["writes"] {
+  const labels = rule ? rule.writes : service.rules.allWrites;
+  return labels?.length ? { labels, certain: !!rule } : undefined;
+}
+
+async function decide(call: Understood): Promise<Decision> {
+  const { service, request, message, operation, rule } = call;
+  const messageId = messageIdValue(message);
+  try {
+    const credentials = credentialsOf(request.headers, message, rule.credentials);
+    const perCall = perCallValuesOf(message, rule.perCall, credentials);
+    const secrets = detach([
+      ...secretsInHttp(request.headers, request.path, rule.credentials.headers),
+      ...secretsInEnvelope(message, credentials, new Set(perCall.map(({ leaf }) => leaf))),
+    ]);
+    const slots = slotsOf(call, perCall);
+    const found = { ...fieldsOf(perCall), secrets };
+
+    const bypass = bypassOf(call, credentials);
+    if (bypass) return { ...found, slots, bypass };
+    const demand = demandOf(request.headers, service.config.honorNoCache);
+    const question = await questionFor({ ...call, credentials, perCall, secrets, demand });
+    if (typeof question === "string") return { ...found, slots: [], bypass: question };
+    const isFree = ({ field }: Slot): boolean => !question.keyedPerCall.has(perCall[field]?.leaf as Leaf);
+    return { ...found, slots: slots.filter(isFree), cached: question.cached };
+  } catch (error) {
+    if (!(error instanceof XPathError)) throw error;
+    if (error instanceof XPathTooCostly && rule.provider) service.rules.tooCostly.set(rule.provider.generation, true);
+    service.warnOnce("an expression cannot be used on a request", { operation: operation.name, cause: error.message });
+    return { ...NOTHING, ...fieldsOf(messageId), bypass: "bad-expression" };
+  }
+}
+
+/** Throws XPathError. */
+function bypassOf({ service, request, message, rule }: Understood, credentials: Credentials): Reason | undefined {
+  const { settings, provider, onlyIf } = rule;
+  if (rule.ttl === 0) return rule.writes ? "write" : "no-ttl";
+  if (request.pinned) return "connection-auth";
+  if (message.encrypted) return "encrypted";
+  if (!message.wholeBody && (onlyIf || rule.credentials.fields.length > 0)) return "too-large";
+  // A batch may hold a read beside a write, and "=" holds if any one of them fits.
+  if (onlyIf && (!onlyIf.holds(message.document) || onlyIf.comparesSeveral(message.document))) return "only-if";
+  if (credentials.present && settings.credentials === "bypass") return "credentials";
+  if (!credentials.comparable && settings.credentials === "partition") return "credentials-not-comparable";
+  if (credentials.indirect) return "credentials-not-comparable";
+  if (rule.service.honorNoCache && headerTokens(request.headers, "cache-control").includes("no-store"))
+    return "no-store";
+  return provider && service.rules.tooCostly.has(provider.generation) ? "bad-expression" : undefined;
+}
+
+function fieldsOf(perCall: readonly PerCallValue[]): Pick<Plan, "fields" | "values"> {
+  return {
+    fields: perCall.map(({ field }) => ({ ...field, id: detach(field.id), name: detach(field.name) })),
+    values: detach(perCall.map(({ value }) => value)),
+  };
+}
+
+function slotsOf({ request, message, rule }: Understood, perCall: readonly PerCallValue[]): Slot[] {
+  const isPlain = ASCII_SAFE.test(message.encoding) && contentCodings(request.headers).length === 0;
+  if (!isPlain || message.rootType) return [];
+  const isUnread = (leaf: Leaf): boolean => !rule.firstReaders.some((expression) => expression.mayRead(leaf));
+  const spans = perCall.flatMap(({ leaf }, field) =>
+    isUnread(leaf) ? { ...valueSpan(message.text, leaf), field } : [],
+  );
+  return inBytes(
+    message,
+    spans.sort((a, b) => a.start - b.start),
+  );
+}

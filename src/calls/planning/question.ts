@@ -1,0 +1,163 @@
+import { digestOf } from "../../base/digest.js";
+import type { Demand } from "../../cache/lookup/freshness.js";
+import { headerValues, type RawHeaders } from "../../formats/http/headers.js";
+import type { Message } from "../../formats/soap/message.js";
+import { ADDRESSING_NS } from "../../formats/soap/names.js";
+import { type Leaf, leavesOf, nameOf, valueIn } from "../../formats/xml/leaves.js";
+import { XPathError } from "../../formats/xml/xpath.js";
+import { makeKey } from "../../storage/database/entry.js";
+import type { Credentials } from "../keys/credentials.js";
+import type { MessageKey } from "../keys/message-key.js";
+import type { PerCallValue } from "../keys/per-call.js";
+import { labelsOfEntry } from "../keys/provider-keys.js";
+import {
+  defaultServiceKey,
+  type KeyRule,
+  keyOf,
+  type Operation,
+  type RequestKey,
+  serviceKeyOf,
+} from "../keys/request-key.js";
+import { secretIn } from "../keys/secret-search.js";
+import type { Secret } from "../keys/secrets.js";
+import { isTracingBlock } from "../keys/variant.js";
+import type { Reason } from "../reasons.js";
+import type { CallRequest } from "../request.js";
+import type { OperationRule } from "../rules/operation-rule.js";
+import type { Service } from "../service.js";
+import { type Cached, detach } from "./plan.js";
+import { Search } from "./search.js";
+
+/** A request that may be cached. */
+export interface Cacheable {
+  service: Service;
+  request: CallRequest;
+  message: Message;
+  operation: Operation;
+  rule: OperationRule;
+  credentials: Credentials;
+  perCall: readonly PerCallValue[];
+  secrets: readonly Secret[];
+  demand: Demand;
+}
+
+/** Offered in Accept, these make some providers answer with attachments. */
+const MULTIPART_FORMS = ["multipart/", "application/xop+xml"];
+const MOST_UNKEYED = 20;
+
+/** What to ask the cache for this request, or why it cannot be asked after all. Throws XPathError. */
+export async function questionFor(
+  call: Cacheable,
+): Promise<{ cached: Cached; keyedPerCall: ReadonlySet<Leaf> } | Reason> {
+  const { service, request, message, operation, rule, secrets } = call;
+  const keyRule = rule.key;
+  if (typeof keyRule === "string") throw new XPathError(keyRule);
+  if (keyRule.serviceKey && !message.wholeBody) return "too-large";
+
+  const parts = await keyOf({ ...call, headers: request.headers, path: request.path }, keyRule);
+  if (keyRule.serviceKey && (await holdsSecret(parts.serviceKey, secrets))) return "credentials";
+  const messageKey = await withoutSecrets(parts.messageKey, secrets, keyRule);
+  const declared = declaredServiceKey(call, parts.serviceKey);
+  // Entries that the provider tells apart must stay apart, or its invalidation of one would miss.
+  const context = declared !== undefined && rule.provider ? digestOf([parts.context, declared]) : parts.context;
+
+  const search = await searchOf(call, { ...parts, context });
+  const derivation = typeof search === "string" ? undefined : search;
+  const named = !derivation && !parts.hashed && providerCanName(messageKey, rule, keyRule);
+  const labels =
+    declared === undefined ? [] : labelsOfEntry(service.name, declared, named ? messageKey.text : undefined);
+  const key = makeKey({
+    service: service.name,
+    operation: operation.name,
+    serviceKey: detach(parts.serviceKey),
+    messageKey: detach(messageKey.text),
+    variant: digestOf([context, messageKey.kind, messageKey.shape]),
+    reach: reachOf(!!derivation, named),
+    reads: labels.length > 0 ? [...(rule.reads ?? []), ...labels] : rule.reads,
+  });
+
+  const coversBody = messageKey.kind === "default" || messageKey.kind === "exact";
+  const cached: Cached = {
+    key,
+    policy: rule.policy,
+    demand: call.demand,
+    watch: rule.watch,
+    derivation,
+    underived: typeof search === "string" ? search : undefined,
+    rule,
+    keyKind: messageKey.kind,
+    keyedHeaders: [...keyRule.vary, ...keyRule.keyHeaders, "accept-language", ...(message.rootType ? ["accept"] : [])],
+    whole: coversBody && keyRule.credentials !== "shared",
+    extras: extrasOf(request.headers, call.perCall),
+    unkeyed: messageKey.kind === "value" || messageKey.kind === "list" ? unkeyedIn(message, messageKey.text) : [],
+    repeatable: isRepeatable(call),
+  };
+  return { cached, keyedPerCall: parts.keyedPerCall };
+}
+
+function reachOf(broad: boolean, named: boolean): Cached["key"]["reach"] {
+  if (broad) return "broad";
+  return named ? "named" : "unnamed";
+}
+
+/** A provider names other values than ours if the operator overrides its expression, or if it trims them. */
+function providerCanName({ kind, text }: MessageKey, { provider }: OperationRule, { messageKey }: KeyRule): boolean {
+  const overridden = provider?.messageKey && messageKey[0]?.source !== provider.messageKey;
+  return kind === "value" && !overridden && text === text.trim();
+}
+
+/** The service key by which the provider knows the request, if that is not the entry's. */
+function declaredServiceKey({ rule, message, operation }: Cacheable, serviceKey: string): string | undefined {
+  if (!rule.service.serviceKey) return undefined;
+  const computed = rule.overriddenServiceKey && serviceKeyOf(message, rule.overriddenServiceKey);
+  const declared = computed || defaultServiceKey(operation);
+  return declared === serviceKey ? undefined : declared;
+}
+
+/** An expression may select a password that the config does not name, or a copy of a credential. */
+async function withoutSecrets(key: MessageKey, secrets: readonly Secret[], rule: KeyRule): Promise<MessageKey> {
+  const isLiteral = key.kind === "value" || key.kind === "list";
+  if (!isLiteral || !(await holdsSecret(key.text, secrets))) return key;
+  return { kind: "digest", text: `sha256:${rule.keyedDigest(JSON.stringify([key.text, key.shape]))}` };
+}
+
+async function holdsSecret(text: string, secrets: readonly Secret[]): Promise<boolean> {
+  if (secrets.some(({ value }) => text.trim() === value || text.includes(JSON.stringify(value)))) return true;
+  return (await secretIn(text, secrets)) !== undefined;
+}
+
+/** A text says why the containment rule does not apply. */
+async function searchOf(
+  { service, message, rule, secrets }: Cacheable,
+  { context, serviceKey, hashed }: RequestKey,
+): Promise<Search | string | undefined> {
+  const { containment } = rule;
+  if (!containment) return undefined;
+  if (containment === "off") return "the rule is off, since a derived reply differed from the provider's";
+  if (hashed) return "an expression names a part of its credentials";
+  const search = await Search.of(message, [context, serviceKey], containment, service);
+  if (typeof search === "string") return search;
+  // The query is stored with the reply.
+  const values = search.query.clauses.flat().map(({ given }) => given);
+  return (await holdsSecret(JSON.stringify([values, search.query.fields]), secrets))
+    ? "it searches by a secret"
+    : search;
+}
+
+function extrasOf(headers: RawHeaders, perCall: readonly PerCallValue[]): string[] {
+  const accept = headerValues(headers, "accept").join().toLowerCase();
+  const optional = perCall.filter(({ field }) => field.rules.some(({ rule }) => rule.optional));
+  return [...MULTIPART_FORMS.filter((form) => accept.includes(form)), ...optional.map(({ field }) => detach(field.id))];
+}
+
+function unkeyedIn({ body }: Message, keyText: string): Cached["unkeyed"] {
+  const values = leavesOf(body).map((leaf) => ({ name: nameOf(leaf), value: valueIn(leaf) }));
+  const isLeftOut = (value: string): boolean => /\w/.test(value) && value.length <= 100 && !keyText.includes(value);
+  return detach(values.filter(({ value }) => isLeftOut(value)).slice(0, MOST_UNKEYED));
+}
+
+function isRepeatable({ request, message, credentials, secrets, perCall }: Cacheable): boolean {
+  const hasSecrets = credentials.present || secrets.length > 0 || perCall.some(({ field }) => field.secret);
+  const knownBlocks = message.blocks.every((block) => ADDRESSING_NS.has(block.namespaceURI) || isTracingBlock(block));
+  return !hasSecrets && knownBlocks && !request.path.includes("?");
+}

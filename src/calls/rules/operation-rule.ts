@@ -1,0 +1,60 @@
+import type { Policy, Watch } from "../../cache/lookup/freshness.js";
+import type { Limits } from "../../config/schema.js";
+import type { OperationConfig, ServiceConfig } from "../../config/service.js";
+import type { Expression } from "../../formats/xml/xpath.js";
+import type { ContainmentRule } from "../containment/query.js";
+import type { CredentialRule } from "../keys/credentials.js";
+import type { PerCallRule } from "../keys/per-call.js";
+import type { KeyRule } from "../keys/request-key.js";
+import type { Secret } from "../keys/secrets.js";
+import type { ProviderRule } from "./learnt-rules.js";
+
+/** What a reply is: the answer that was asked for, another answer, no answer, or a request to slow down. */
+export type Meaning = "result" | "refusal" | "failure" | "throttled";
+
+export interface ReplyRule {
+  when: Expression;
+  is: Meaning;
+  ttl?: number | undefined;
+}
+
+/** All that the config and the provider say of one operation, resolved once and handed along with each of its calls. */
+export interface OperationRule {
+  service: ServiceConfig;
+  settings: OperationConfig;
+  limits: Limits;
+  provider: ProviderRule | undefined;
+  /** The longest lifetime that a reply can get. 0 if the operation is not cached. */
+  ttl: number;
+  policy: Policy;
+  /** Stored with each entry. One with another stamp was stored under other settings, and is not served. */
+  stamp: string;
+  /** Whether entries of storage format 1, which have no stamp, can have been stored safely under these settings. */
+  takesUnstamped: boolean;
+
+  onlyIf: Expression | undefined;
+  credentials: CredentialRule;
+  perCall: readonly PerCallRule[];
+  /** The expressions that see a request before its per-call values are taken out. */
+  firstReaders: readonly Expression[];
+  /** The text says why the provider's expression cannot be used. */
+  key: KeyRule | string;
+  /** The provider's own expression for the service key, where the operator's takes its place. */
+  overriddenServiceKey: Expression | undefined;
+  /** The operator's rule, or else the provider's. "off" once it has been seen to misdescribe the provider. */
+  containment: ContainmentRule | "off" | undefined;
+
+  replies: readonly ReplyRule[];
+  volatile: readonly Expression[];
+  ttlFrom: Expression | undefined;
+  /** The first time after this one at which replies expire. */
+  expiryAfter: ((time: number) => number) | undefined;
+  storePrivate: boolean;
+  /** Those that the gateway itself sends with each call. */
+  secrets: readonly Secret[];
+
+  /** Labels of the data behind the provider. */
+  reads: string[] | undefined;
+  writes: string[] | undefined;
+  watch: Watch | undefined;
+}

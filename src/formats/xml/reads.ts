@@ -1,0 +1,64 @@
+import type { LocationPath } from "./walk.js";
+
+// Which values the result of an XPath expression can depend on, read off the library's parse tree.
+
+/** The library's parse tree, which its typings leave out. */
+export interface Syntax {
+  nodeTest?: { localName?: string; prefix?: string | null };
+  locationPath?: LocationPath;
+  filter?: Syntax;
+  functionName?: string;
+  arguments?: Syntax[];
+  variable?: string;
+  /** The text of a literal. */
+  str?: string;
+}
+
+/** Stands for a node of any name. */
+export const ANY_NAME = "*";
+
+/** Functions that take account of every node of their argument. */
+const AGGREGATES = new Set(["count", "sum", "boolean", "not"]);
+/** Functions that ask which nodes there are, not what they hold. */
+const STRUCTURAL = new Set(["count", "boolean", "not", "local-name", "name", "namespace-uri"]);
+/** With no argument, these read the context node. */
+const READ_CONTEXT = new Set(["string", "normalize-space", "string-length", "number"]);
+const TEXT_TEST = 4;
+
+export function childrenOf(syntax: Syntax): Syntax[] {
+  return Object.values(syntax).filter((value): value is Syntax => typeof value === "object" && value !== null);
+}
+
+/** The paths of which XPath's conversion to a string or a number would keep only the first node. */
+export function pathsReadAsText(syntax: Syntax): Syntax[] {
+  if (syntax.locationPath) return [syntax];
+  if (syntax.functionName && AGGREGATES.has(syntax.functionName)) return [];
+  return childrenOf(syntax).flatMap(pathsReadAsText);
+}
+
+/** The paths whose values a condition compares, as against those that it only asks to exist. Predicates are left out. */
+export function pathsCompared(syntax: Syntax): Syntax[] {
+  if (syntax.locationPath) return [];
+  const isLogic = ["AndOperation", "OrOperation"].includes(syntax.constructor.name);
+  const isBrackets = syntax.filter !== undefined;
+  if (isBrackets) return pathsCompared(syntax.filter as Syntax);
+  return isLogic ? childrenOf(syntax).flatMap(pathsCompared) : pathsReadAsText(syntax);
+}
+
+/** The local names of the nodes whose values are looked at. `selecting`: this path's nodes are a result, not an input. */
+export function namesRead(syntax: Syntax, selecting: boolean): string[] {
+  const { functionName = "", locationPath, filter } = syntax;
+  const readsContext = READ_CONTEXT.has(functionName) && syntax.arguments?.length === 0;
+  if (readsContext || functionName === "id" || functionName === "lang") return [ANY_NAME];
+  if (functionName) return (syntax.arguments ?? []).flatMap((given) => namesRead(given, STRUCTURAL.has(functionName)));
+
+  const own = locationPath && !selecting ? [lastNameOf(locationPath)] : [];
+  const isUnion = syntax.constructor.name === "BarOperation";
+  const inner = childrenOf(syntax).flatMap((child) => namesRead(child, selecting && (isUnion || child === filter)));
+  return [...own, ...inner];
+}
+
+function lastNameOf({ steps }: LocationPath): string {
+  const last = steps.at(-1)?.nodeTest.type === TEXT_TEST ? steps.at(-2) : steps.at(-1);
+  return last?.nodeTest.localName ?? ANY_NAME;
+}
