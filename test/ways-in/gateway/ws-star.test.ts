@@ -1,5 +1,6 @@
 import iconv from "iconv-lite";
 import { describe, expect, vi } from "vitest";
+import { dump } from "../../support/dump.js";
 import { MINUTE, test } from "../../support/fixtures.js";
 import {
   messageId,
@@ -126,23 +127,11 @@ describe("privacy", () => {
     provider.answer(result("x", { header: usernameToken("eve", "hunter6") }));
     expect((await gateway.call(...token("eve", "hunter6"))).cache).toContain("detail=echoed-credentials");
 
-    const dump = async () => {
-      const tables = await world.sql`select schemaname, tablename from pg_tables where schemaname like 'soapcache%'`;
-      const rows = await Promise.all(
-        tables.map((t) => world.sql`select t::text from ${world.sql(t.schemaname)}.${world.sql(t.tablename)} t`),
-      );
-      const text = JSON.stringify(rows);
-      const decoded = [...text.matchAll(/[A-Za-z0-9+/]{40,}/g)].flatMap(([run]) => [
-        Buffer.from(run, "base64"),
-        Buffer.from(run.slice(1), "hex"),
-      ]);
-      return text + Buffer.concat(decoded).toString("latin1");
-    };
     await gateway.core.cache.outbox.flush();
-    const queued = await dump();
+    const queued = await dump(world);
     await (await world.gateway()).settle();
-    for (const text of [queued, await dump()]) expect(text).toContain("<Value>9</Value>");
-    for (const text of [queued, await dump(), world.logs.join("")])
+    for (const text of [queued, await dump(world)]) expect(text).toContain("<Value>9</Value>");
+    for (const text of [queued, await dump(world), world.logs.join("")])
       expect(text).not.toMatch(new RegExp(`hunter|${btoa("ann:hunter2")}`));
   });
 
