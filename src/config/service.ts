@@ -35,6 +35,7 @@ const operation = section({
   storePrivate: flag.optional(),
   ...MESSAGE_SETTINGS,
   history: keepsEntries(integer(0, 1_000_000).prefault(10)),
+  keepRequest: keepsEntries(flag.prefault(false)),
   refresh: keepsEntries(flag.prefault(false)),
   reads: list(text).prefault([]),
   writes: list(text).prefault([]),

@@ -10,6 +10,7 @@ import type { Reason } from "../reasons.js";
 import type { CallRequest, Refusal } from "../request.js";
 import { warnOfRepeats } from "./advice.js";
 import { type Call, shareable } from "./gate.js";
+import { keptRequest } from "./kept-request.js";
 import { lifetimeOf, type Times } from "./lifetime.js";
 import { type Classified, classify, saysUnavailable } from "./meaning.js";
 import { learn, noteServiceKey, providerRuleIn } from "./provider-control.js";
@@ -112,13 +113,16 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
 
   warnOfRepeats(message, shared.echoes, call.plan);
   const { key, policy, repeatable, derivation } = cached;
-  const { body, meta } = shared.value;
+  const { body } = shared.value;
+  const meta = { ...shared.value.meta };
+  if (derivation && !meta.fault) Object.assign(meta, derivation.meta);
+  if (rule.settings.keepRequest) meta.request = await keptRequest(call);
   return {
     kind: "storable",
     result: { reply },
     key,
     policy,
-    value: { body, meta: derivation && !meta.fault ? { ...meta, ...derivation.meta } : meta },
+    value: { body, meta },
     repeat: rule.settings.refresh && repeatable ? storedRequestOf(cached, call.request) : undefined,
     ...lifetime,
     ...(await versionOf(message, shared, cached.rule)),

@@ -33,6 +33,8 @@ export interface ReplyMeta {
   /** Those of the request that fetched it. */
   extras?: readonly string[] | undefined;
   fault?: boolean | undefined;
+  /** The request's Body, for `keepRequest`. */
+  request?: string | undefined;
   /** The provider compresses, so callers that ask for compression are known to cope with it. */
   compressible?: boolean | undefined;
 }
