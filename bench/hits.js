@@ -9,45 +9,61 @@ export const title = "Hits a second, beside nginx, Varnish and a bare node:http 
 
 const [ROUNDS, SECONDS] = [7, 3];
 
+/** A built copy of an earlier release, to run beside this one. */
+const RELEASE = process.env.SOAPCACHE_RELEASE_1;
+
 export async function run(lab) {
   const provider = await lab.provider({ core: 1 });
-  const operations = { GetTrackingInfo: { ttl: "1h", messageKey: "//TrackingNumber/text()" } };
-  const gateway = await lab.gateway({ services: { s: { upstream: provider.url, operations } } }, { core: 0 });
+  const service = (settings) => ({
+    upstream: provider.url,
+    operations: { GetTrackingInfo: { ttl: "1h", ...settings } },
+  });
+  const s = service({ messageKey: "//TrackingNumber/text()" });
+  const gateway = await lab.gateway({ services: { s, t: service({ perCallFields: "//TransactionId" }) } }, { core: 0 });
+  const release = RELEASE && (await lab.gateway({ services: { s } }, { core: 0, cli: `${RELEASE}/dist/cli/main.js` }));
   const urls = {
     soapcache: `${gateway.url}/s`,
+    ...(release && { release: `${release.url}/s` }),
     nginx: (await startNginx(lab, provider)).url,
     Varnish: (await startVarnish(lab, provider)).url,
     bare: (await lab.provider({ kind: "bare", core: 0 })).url,
     "bare, answering in a row": (await lab.provider({ kind: "batched", core: 0 })).url,
   };
 
-  /** The reply is checked before and after each load, and a hit must not have reached the provider. */
-  const load = (name, bytes, withIds) => async () => {
-    const url = `${urls[name]}/20/${bytes}`;
+  /**
+   * `fresh` names the value that is new in each call, if there is one. The reply is checked before and after each
+   * load, and a hit must not have reached the provider.
+   */
+  const load = (base, bytes, fresh) => async () => {
+    const url = `${base}/20/${bytes}`;
     const check = async () => {
-      const id = withIds ? `urn:uuid:${crypto.randomUUID()}` : undefined;
-      assert.equal((await post(url, request(1, { id }))).text, reply(bytes, "1", id));
+      const values = { [fresh]: `urn:uuid:${crypto.randomUUID()}` };
+      assert.equal((await post(url, request(1, values))).text, reply(bytes, "1", values.id, values.transaction));
     };
     await check();
     // Misses of the load before may still be on their way.
     await delay(200);
     const before = await provider.calls();
-    const { rate } = await wrk(lab, url, request(1, { id: withIds && "urn:uuid:3f2b8c1e-7d4a-4e9b-a1c5-%d" }), SECONDS);
+    const { rate } = await wrk(lab, url, request(1, { [fresh]: "urn:uuid:3f2b8c1e-7d4a-4e9b-a1c5-%d" }), SECONDS);
     await check();
-    if (name === "soapcache" || !withIds) assert.equal(await provider.calls(), before, `${name} missed`);
+    const mustMiss = fresh && [urls.nginx, urls.Varnish].includes(base);
+    if (!mustMiss) assert.equal(await provider.calls(), before, `${base} missed`);
     return rate;
   };
-  const all = (bytes) => Object.fromEntries(Object.keys(urls).map((name) => [name, load(name, bytes)]));
+  const all = (bytes) => Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, load(url, bytes)]));
 
-  const { ids, nginxIds, varnishIds, ...small } = await interleaved(ROUNDS, {
-    nginxIds: load("nginx", 2048, true),
+  const { ids, releaseIds, bodyIds, nginxIds, varnishIds, ...small } = await interleaved(ROUNDS, {
+    nginxIds: load(urls.nginx, 2048, "id"),
+    bodyIds: load(`${gateway.url}/t`, 2048, "transaction"),
     ...all(2048),
-    ids: load("soapcache", 2048, true),
-    varnishIds: load("Varnish", 2048, true),
+    ids: load(urls.soapcache, 2048, "id"),
+    ...(release && { releaseIds: load(urls.release, 2048, "id") }),
+    varnishIds: load(urls.Varnish, 2048, "id"),
   });
   row("identical bytes, 2 KB", small, "a second");
   target("of bare node:http", small.soapcache / small.bare, { least: 0.8 });
   target("of Varnish", small.soapcache / small.Varnish, { least: 0.9 });
+  if (release) target("of the release", small.soapcache / small.release, { least: 1 });
   row(
     "a new MessageID in each call, 20 ms provider",
     { soapcache: ids, nginx: nginxIds, Varnish: varnishIds },
@@ -55,6 +71,9 @@ export async function run(lab) {
   );
   target("of the faster peer", ids / Math.max(nginxIds, varnishIds), { least: 10 });
   target("of our identical-bytes rate", ids / small.soapcache, { least: 0.5 });
+  if (release) target("of the release", ids / releaseIds, { least: 1 });
+  row("a new id in each Body, repeated in the reply", { soapcache: bodyIds }, "a second");
+  target("of our identical-bytes rate", bodyIds / small.soapcache, { least: 0.7 });
 
   const large = await interleaved(ROUNDS, all(102_400));
   row("identical bytes, 100 KB", large, "a second");

@@ -6,20 +6,24 @@ export function envelope(body, header = "") {
   return `${OPEN}${header && `<s:Header>${header}</s:Header>`}<s:Body>${body}</s:Body></s:Envelope>`;
 }
 
-export function request(number, { id, operation = "GetTrackingInfo" } = {}) {
+export function request(number, { id, transaction, operation = "GetTrackingInfo" } = {}) {
   const header = id
     ? `<a:Action>urn:track</a:Action><a:MessageID>${id}</a:MessageID><a:To>http://example.com/tracking</a:To>`
     : "";
   return envelope(
-    `<${operation} xmlns="http://example.com/tracking/"><TrackingNumber>${number}</TrackingNumber><LicenseKey>0123456789abcdef</LicenseKey></${operation}>`,
+    `<${operation} xmlns="http://example.com/tracking/"><TrackingNumber>${number}</TrackingNumber><LicenseKey>0123456789abcdef</LicenseKey>${transactionId(transaction)}</${operation}>`,
     header,
   );
+}
+
+function transactionId(value) {
+  return value ? `<TransactionId>${value}</TransactionId>` : "";
 }
 
 const fillings = new Map();
 
 /** About `bytes` long, and made of small elements as real replies are. */
-export function reply(bytes, number, relatesTo) {
+export function reply(bytes, number, relatesTo, transaction) {
   if (!fillings.has(bytes)) {
     let events = "";
     for (let n = 0; events.length < bytes - 260; n++)
@@ -27,7 +31,7 @@ export function reply(bytes, number, relatesTo) {
     fillings.set(bytes, events);
   }
   return envelope(
-    `<Result><Number>${number}</Number>${fillings.get(bytes)}</Result>`,
+    `<Result><Number>${number}</Number>${transactionId(transaction)}${fillings.get(bytes)}</Result>`,
     relatesTo ? `<a:RelatesTo>${relatesTo}</a:RelatesTo>` : "",
   );
 }

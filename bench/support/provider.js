@@ -27,7 +27,7 @@ function provider(request, response) {
     const textOf = (name) => new RegExp(`${name}>([^<]*)`).exec(text)?.[1];
     const body = size.startsWith("books")
       ? bookReply(Number(size.slice(5)), textOf("genre"), textOf("maxPrice"))
-      : reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"));
+      : reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"), textOf("TransactionId"));
     const send = () =>
       response
         .writeHead(200, { "Content-Type": "text/xml; charset=utf-8", "Content-Length": Buffer.byteLength(body) })

@@ -38,6 +38,27 @@ test.for([
   [withOperation("messageKey: lower-case(//a)"), "has no function lower-case()"],
   [withOperation("messageKey: //x:a"), 'the prefix "x" is not declared'],
   [withOperation("credentials: yes"), "must be one of bypass, partition, shared"],
+  [
+    withOperation('replies:\n          - { when: //a, is: failure }\n          - { when: "//b = ", is: refusal }'),
+    "c.yaml:8: services.s.operations.Get.replies.1.when cannot be used: it is not valid XPath",
+  ],
+  [
+    withOperation("replies: { when: //a, is: failure, ttl: 1m }"),
+    "c.yaml:6: services.s.operations.Get.replies.0.ttl goes only",
+  ],
+  [
+    `${MINIMAL}    perCallFields: [{ request: //a, reply: "count(//b)" }]`,
+    "c.yaml:4: services.s.perCallFields.0.reply cannot",
+  ],
+  [withOperation("onlyIf: //a["), "c.yaml:6: services.s.operations.Get.onlyIf cannot be used"],
+  [withOperation('expireOn: { cron: "0 25 * * *" }'), "c.yaml:6: services.s.operations.Get.expireOn.cron must be"],
+  [withOperation('expireOn: { cron: "0 0 30 2 *" }'), "expireOn.cron must name times that recur"],
+  [withOperation('expireOn: { cron: "0 16 * * *", timezone: Berlin }'), "timezone must be an IANA time zone"],
+  [
+    `${withOperation("ttlFrom: //a")}    providerRules: false`,
+    "c.yaml:6: services.s.operations.Get.ttlFrom has no effect",
+  ],
+  [`${MINIMAL}    ignoreHeaders: [Authorization]`, "c.yaml:4: services.s.ignoreHeaders.0 is always a credential"],
   ["services:\n  s:\n", "c.yaml:2: services.s.upstream is required"],
   [MINIMAL.replace("  s:", "  _s:"), "must start with a letter or digit"],
   [`${MINIMAL}listen: here`, "c.yaml:4: listen must be host:port"],

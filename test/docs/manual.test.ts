@@ -1,4 +1,4 @@
-import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import Ajv from "ajv";
 import { expect } from "vitest";
@@ -8,6 +8,7 @@ import { parseConfig } from "../../src/config/load.js";
 import { bookList, search } from "../support/books.js";
 import { HOUR, MINUTE, TOKEN, test } from "../support/fixtures.js";
 import { freePort, post } from "../support/http.js";
+import { blocks, read } from "../support/manual.js";
 import { envelope, responseCache } from "../support/messages.js";
 import { CLI } from "../support/processes.js";
 import { has, ROOT } from "../support/tools.js";
@@ -18,9 +19,6 @@ const PAGES = [
     .filter((name) => name.endsWith(".md"))
     .map((name) => `docs/${name}`),
 ];
-const read = (file) => readFileSync(join(ROOT, file), "utf8");
-const blocks = (page, language) =>
-  [...read(page).matchAll(new RegExp(`\`\`\`${language}\\n(.*?)\`\`\``, "gs"))].map((match) => match[1]);
 const commandsIn = (page) =>
   blocks(page, "sh").flatMap((block) => block.match(/^(npx soapcache|soapcache|curl) .*/gm) ?? []);
 

@@ -41,6 +41,7 @@ const xpath = library as unknown as {
 
 const MAX_LENGTH = 2000;
 const TIME_LIMIT_MS = 75;
+const MOST_TRIES = 3;
 const functions = new xpath.FunctionResolver();
 
 /** An XPath 1.0 expression in which an unprefixed name matches that local name in any namespace. */
@@ -82,8 +83,7 @@ export class Expression {
     this.compared = pathsCompared(root).map(part);
     this.reads = new Set(namesRead(root, true));
     this.walkPlainPaths(root);
-    // Wrong argument counts and types show only in evaluation.
-    this.selectsNodes = this.select(new TreeBuilder().document).kind === "nodes";
+    this.selectsNodes = this.tryOut();
   }
 
   /** Throws XPathError, or XPathTooCostly when evaluation has to be cut short. */
@@ -127,6 +127,15 @@ export class Expression {
     return this.reads.has(ANY_NAME) || lineageOf(leaf).some((node) => this.reads.has(nameOf(node)));
   }
 
+  /** Wrong argument counts and types show only in evaluation. An empty document needs no time limit. */
+  private tryOut(): boolean {
+    try {
+      return !!this.parsed.evaluate(this.optionsAt(new TreeBuilder().document)).toArray;
+    } catch (error) {
+      throw new XPathError(describeError(error));
+    }
+  }
+
   private optionsAt(node: Node): Parameters<Parsed["evaluate"]>[0] {
     return { node, namespaces: (prefix) => this.namespaces[prefix] };
   }
@@ -168,15 +177,18 @@ const sandbox = createContext({ work: undefined });
 const callWork = new Script("work()");
 
 /** Nested predicates take exponential time, and the library has no hook to stop them. V8's watchdog does. */
-function withTimeLimit<T>(work: () => T): T {
+function withTimeLimit<T>(work: () => T, triesLeft = MOST_TRIES): T {
+  const before = process.cpuUsage();
   sandbox.work = work;
   try {
     return callWork.runInContext(sandbox, { timeout: TIME_LIMIT_MS }) as T;
   } catch (error) {
-    if (errorCode(error) === "ERR_SCRIPT_EXECUTION_TIMEOUT") {
-      throw new XPathTooCostly(`it takes longer than ${TIME_LIMIT_MS} ms`);
-    }
-    throw new XPathError(describeError(error));
+    if (errorCode(error) !== "ERR_SCRIPT_EXECUTION_TIMEOUT") throw new XPathError(describeError(error));
+    // The watchdog goes by the wall clock, so it also strikes while a busy machine runs something else.
+    const { user, system } = process.cpuUsage(before);
+    const wasStarved = (user + system) / 1000 < TIME_LIMIT_MS / MOST_TRIES;
+    if (wasStarved && triesLeft > 1) return withTimeLimit(work, triesLeft - 1);
+    throw new XPathTooCostly(`it takes longer than ${TIME_LIMIT_MS} ms`);
   } finally {
     sandbox.work = undefined;
   }

@@ -19,6 +19,8 @@ async function warmed(world, table = PAPER) {
   return { ...shop, shop, gateway, onDay };
 }
 
+// From Raghunathan and Murugesan. Q1 and Q2 agree with their Tables 11 and 12. They have no check for Q3 on day 100,
+// though its 90-day columns have lapsed by then, so their totals of 2 and 3 accesses are 3 and 4 here.
 describe("the Products example", () => {
   test("Table 11: nothing has changed", async ({ world }) => {
     const { gateway, onDay } = await warmed(world);
@@ -29,7 +31,6 @@ describe("the Products example", () => {
     expect(await gateway.ask("Q2")).toMatchObject({ checks: 0, fetches: 0 });
     onDay(5);
     expect(await gateway.ask("Q2")).toMatchObject({ checks: 1, fetches: 0 });
-    // The paper has no check here, though the 90-day columns have lapsed.
     onDay(100);
     expect(await gateway.ask("Q3")).toMatchObject({ checks: 1, fetches: 0 });
   });
