@@ -4,6 +4,7 @@ import { headersFor } from "../calls/planning/repeat.js";
 import { explainReason } from "../calls/reasons.js";
 import { repeatsIn } from "../calls/replies/advice.js";
 import { echoesOf } from "../calls/replies/echoes.js";
+import { type Call, shareable } from "../calls/replies/gate.js";
 import { judge } from "../calls/replies/judge.js";
 import { classify } from "../calls/replies/meaning.js";
 import { type ReadReply, readReply } from "../calls/replies/reading.js";
@@ -50,7 +51,7 @@ export async function explainReply(
       : undefined;
   return {
     status: String(read.original.status),
-    ...contentFacts(read, await planCall(plan.service, request)),
+    ...(await contentFacts(read, { plan: await planCall(plan.service, request), request })),
     stored: live.kind === "storable",
     reason,
     why: why?.meaning,
@@ -72,21 +73,24 @@ async function readFile(file: string, plan: Plan, options: ReplyOptions): Promis
   return { ...read, original: { ...read.original, status }, reply: { ...read.reply, status } };
 }
 
-function contentFacts(read: ReadReply, plan: Plan): Facts {
+async function contentFacts(read: ReadReply, call: Call): Promise<Facts> {
   const { message } = read;
+  const { plan, request } = call;
   try {
     const { meaning, when } = classify(read, plan.rule);
     const facts = { meaning, decidedBy: when ?? "the defaults", consequence: CONSEQUENCES[meaning] };
     if (!message || !plan.rule) return facts;
-    const echoes = echoesOf(message, plan);
+    const echoes = echoesOf(message, plan, request.body);
+    const shared = await shareable(read, meaning, call);
     const nameOf = (id: string): string => id.replace(/^Envelope\/|#1$/g, "");
     const mended = echoes.found.map(({ of, start, end }) => {
       const line = message.text.slice(0, start).split("\n").length;
-      return `${of ? nameOf(of[0] as string) : "wsa:RelatesTo"} ("${message.text.slice(start, end)}" on line ${line})`;
+      return `${of ? nameOf(of) : "wsa:RelatesTo"} ("${message.text.slice(start, end)}" on line ${line})`;
     });
     return {
       ...facts,
       mended,
+      secret: "secret" in shared ? shared.secret : undefined,
       volatile: volatileIn(message, plan.rule).map((node) => nameOf(pathTo(node))),
       warnings: repeatsIn(message, echoes, plan).map(({ field, warning }) => `${field}: ${warning}`),
     };

@@ -55,19 +55,27 @@ function isTimeZone(timeZone: string): boolean {
 export interface Placed {
   path: PropertyKey[];
   source: string | undefined;
-  /** It names parts of a message, so it may not compute a value. */
-  selects?: boolean;
+  /** One that "selects" may not compute a value. A key's has no role: if it finds nothing, the default key is used. */
+  role?: "selects" | "tests";
 }
 
 export function expressionsIn(settings: MessageSettings): Placed[] {
   const fields = (key: "credentialFields" | "volatileFields"): Placed[] =>
-    settings[key].map((source, index) => ({ path: [key, index], source, selects: true }));
+    settings[key].map((source, index) => ({ path: [key, index], source, role: "selects" }));
   return [
     ...fields("credentialFields"),
     ...fields("volatileFields"),
     ...settings.perCallFields.flatMap((field, index) =>
-      Object.entries(field).map(([side, source]) => ({ path: ["perCallFields", index, side], source, selects: true })),
+      Object.entries(field).map(([side, source]) => ({
+        path: ["perCallFields", index, side],
+        source,
+        role: "selects" as const,
+      })),
     ),
-    ...settings.replies.map(({ when }, index) => ({ path: ["replies", index, "when"], source: when })),
+    ...settings.replies.map(({ when }, index) => ({
+      path: ["replies", index, "when"],
+      source: when,
+      role: "tests" as const,
+    })),
   ];
 }

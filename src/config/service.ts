@@ -2,8 +2,9 @@ import { z } from "zod";
 import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js";
 import { containment, expressionProblems } from "./containment.js";
 import { expressionsIn, MESSAGE_SETTINGS, type Placed, schedule } from "./messages.js";
+import { fitsPattern } from "./patterns.js";
 import { keepsEntries, retiringSettings } from "./retiring.js";
-import { sqlSettings } from "./sql.js";
+import { sqlCredentialNames, sqlSettings } from "./sql.js";
 import { choice, duration, flag, fraction, integer, interval, list, mapping, section, text, url } from "./values.js";
 
 /** HTTP headers that are credentials whatever the config says. */
@@ -19,9 +20,6 @@ export const CREDENTIAL_HEADERS = [
 
 const lowerCase = text.transform((header) => header.toLowerCase());
 const keyHeader = lowerCase.refine((header) => /^[\w.-]+$/.test(header), { error: "must be one header's name" });
-const ignoredHeader = lowerCase.refine((header) => !CREDENTIAL_HEADERS.includes(header), {
-  error: "is always a credential; see the operation's credentials setting, or ignoreCookies",
-});
 
 const operation = section({
   ttl: keepsEntries(duration.optional()),
@@ -74,11 +72,12 @@ const unchecked = section({
   honorNoCache: flag.prefault(false),
   storePrivate: flag.prefault(false),
   keyHeaders: list(keyHeader).prefault([]),
-  ignoreHeaders: list(ignoredHeader).prefault([]),
+  ignoreHeaders: list(lowerCase).prefault([]),
   ignoreSoapHeaders: list(text).prefault([]),
   ignoreCookies: list(text).prefault([]),
   credentialHeaders: list(lowerCase).prefault([]),
   credentialSoapHeaders: list(text).prefault([]),
+  notSecret: list(lowerCase).prefault([]),
   ...MESSAGE_SETTINGS,
   preload: keepsEntries(list(preloaded).prefault([])),
   // The names of its headers are among the credentials, and retire entries as those do. Their values must not.
@@ -123,15 +122,25 @@ function problemsOf(config: ServiceConfig): Problem[] {
   const ofOperations = Object.entries(config.operations).flatMap(([pattern, settings]) =>
     under(["operations", pattern], operationProblems(settings, config)),
   );
-  return [...own.flatMap((placed) => compileProblem(placed, namespaces)), ...ofOperations];
+  const compiled = own.flatMap((placed) => compileProblem(placed, namespaces));
+  return [...compiled, ...ignoredCredentials(config), ...ofOperations];
+}
+
+function ignoredCredentials({ ignoreHeaders, credentialHeaders, sql }: ServiceConfig): Problem[] {
+  const listed = [...CREDENTIAL_HEADERS, ...credentialHeaders, ...sqlCredentialNames(sql).http];
+  return ignoreHeaders.flatMap((pattern, index) => {
+    const header = listed.find((name) => fitsPattern(name, pattern) || fitsPattern(pattern, name));
+    const message = `cannot exempt ${header}, which is always a credential; see credentials, or ignoreCookies`;
+    return header ? { path: ["ignoreHeaders", index], message } : [];
+  });
 }
 
 function operationProblems(settings: OperationConfig, config: ServiceConfig): Problem[] {
   const namespaces = namespacesOf(config);
   const expressions: Placed[] = [
     ...(settings.messageKey ?? []).map((source) => ({ path: ["messageKey"], source })),
-    { path: ["onlyIf"], source: settings.onlyIf },
-    { path: ["ttlFrom"], source: settings.ttlFrom },
+    { path: ["onlyIf"], source: settings.onlyIf, role: "tests" },
+    { path: ["ttlFrom"], source: settings.ttlFrom, role: "tests" },
     ...expressionsIn(settings),
   ];
   const neverCached = settings.writes.length > 0 || (settings.ttl === undefined && !config.providerRules);
@@ -151,10 +160,14 @@ export function settingsNeedingTtl(settings: OperationConfig): string[] {
   return settings.replies.some(({ is }) => is === "result") ? [...given, "replies"] : given;
 }
 
-function compileProblem({ path, source, selects }: Placed, namespaces: Namespaces): Problem[] {
+function compileProblem({ path, source, role }: Placed, namespaces: Namespaces): Problem[] {
+  if (source === undefined) return [];
   try {
-    const computes = source !== undefined && !new Expression(source, namespaces).selectsNodes;
-    if (selects && computes) throw new XPathError("it must select elements or attributes, not compute a value");
+    const expression = new Expression(source, namespaces);
+    if (role) expression.checkFor("Envelope");
+    if (role === "selects" && !expression.selectsNodes) {
+      throw new XPathError("it must select elements or attributes, not compute a value");
+    }
     return [];
   } catch (error) {
     if (!(error instanceof XPathError)) throw error;

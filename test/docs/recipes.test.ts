@@ -25,7 +25,7 @@ function fault(code, text, detail = "") {
 }
 
 const RUNS = {
-  async xroad({ call, how }, { provider }) {
+  async xroad({ call, how }, { provider, clock }) {
     const x = 'xmlns:x="http://x-road.eu/xsd/xroad.xsd"';
     const header = (id, user) =>
       `<x:client ${x}><memberCode>70001</memberCode></x:client><x:id ${x}>${id}</x:id><x:userId ${x}>${user}</x:userId>`;
@@ -38,6 +38,12 @@ const RUNS = {
     expect(await call(ask(2))).toMatchObject({ how: "hit", text: reply(2) });
     expect(await call(ask(3, "EE2"))).toMatchObject({ how: "stored", text: reply(3, "EE2") });
     expect(provider.calls).toBe(2);
+
+    clock.advance(11 * MINUTE);
+    provider.answer(
+      fault("Server.ClientProxy.NetworkError", "Could not connect", "<faultDetail>f31e7451</faultDetail>"),
+    );
+    expect(await call(ask(4))).toMatchObject({ how: "stale-provider-failure", text: reply(4) });
   },
 
   async salesforce({ how, settle }, world) {

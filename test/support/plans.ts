@@ -14,6 +14,7 @@ export function planner(operation = {}, settings = {}) {
   const service = new Service("s", { config, learnt: new LearntRules(undefined, log), log });
   const request = (body, headers = {}, path = "") => ({
     path,
+    gatewayUrl: () => "http://127.0.0.1:2",
     body: Buffer.from(body),
     headers: Object.entries({ "Content-Type": "text/xml", ...headers }).flat(),
   });

@@ -100,7 +100,7 @@ export class Flights {
     const startedAt = performance.now();
     const landed = invoke().then((live): Landed<Result> => {
       if (key && live.kind === "provider-failed") health.failed(key, performance.now() - startedAt, !!live.ofKeyAlone);
-      else if (key) health.answered(key);
+      else if (key) health.answered(key, live.kind === "storable");
       return { live, entry: live.kind === "storable" ? this.keep(live, start) : undefined };
     });
     return { landed, start, startedAt };

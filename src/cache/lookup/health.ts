@@ -14,6 +14,7 @@ export class ProviderHealth {
   /** By service, the slow failures in a row that any request would have met. */
   private readonly streaks = new LRUCache<string, number>({ max: MOST_KEYS, ttl: REMEMBER_MS });
   private readonly failingKeys = new LRUCache<string, true>({ max: MOST_KEYS, ttl: REMEMBER_MS });
+  private readonly refusedKeys = new LRUCache<string, true>({ max: MOST_KEYS });
 
   /** One slow failure speaks for its own key, and two in a row for the whole service. */
   keepsFailing(key: Key): boolean {
@@ -29,7 +30,14 @@ export class ProviderHealth {
     if (!ofKeyAlone) this.streaks.set(key.service, (this.streaks.get(key.service) ?? 0) + 1, options);
   }
 
-  answered(key: Key): void {
+  /** Whether the key's last reply could not take the place of its copy, as with "not found". */
+  wasRefused(key: Key): boolean {
+    return this.refusedKeys.has(key.id);
+  }
+
+  answered(key: Key, storable: boolean): void {
+    if (storable) this.refusedKeys.delete(key.id);
+    else this.refusedKeys.set(key.id, true);
     this.failingKeys.delete(key.id);
     this.streaks.delete(key.service);
   }

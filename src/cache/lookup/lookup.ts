@@ -86,7 +86,9 @@ export class Lookup {
     const accepted = demand.maxStale ? await copies.find(callerAcceptsStale) : undefined;
     if (accepted) return this.stale(accepted, "max-stale");
 
-    const interim = policy.staleWhileRevalidate ? await copies.find(mayServeWhileRevalidating) : undefined;
+    // Once the provider has answered otherwise, callers get that answer.
+    const revalidates = policy.staleWhileRevalidate > 0 && !this.deps.health.wasRefused(key);
+    const interim = revalidates ? await copies.find(mayServeWhileRevalidating) : undefined;
     if (interim) {
       if (!demand.onlyIfCached) this.inBackground(key, invoke);
       return this.stale(interim, "while-revalidate");

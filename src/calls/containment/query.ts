@@ -3,7 +3,7 @@ import type { ContainmentConfig, FilterConfig } from "../../config/containment.j
 import type { Envelope } from "../../formats/soap/envelope.js";
 import { XSI } from "../../formats/soap/names.js";
 import { canonicalForm } from "../../formats/xml/canonical.js";
-import { holderOf, lineageOf, nameOf, pathTo } from "../../formats/xml/leaves.js";
+import { holderOf, lineageOf, nameOf, positionOf } from "../../formats/xml/leaves.js";
 import { childElements, ELEMENT, type Element, type Node } from "../../formats/xml/tree.js";
 import type { Expression } from "../../formats/xml/xpath.js";
 import { isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
@@ -26,6 +26,8 @@ export interface Query {
   limit?: number | undefined;
   /** By parameter, where in the call it stands. One path may select both `include/genre` and `exclude/genre`. */
   places?: Record<string, string> | undefined;
+  /** The parameters that stand in an element which may change their meaning, for all that is known. */
+  doubted?: string[] | undefined;
 }
 
 const MOST_PREDICATES = 200;
@@ -35,6 +37,10 @@ const CALL_DEPTH = 3;
 /** Names of elements that may turn the parameters in them around. */
 const NEGATION =
   /^(not|no|non|none)([A-Z_-]|$)|^(Not|No|Non|None)([A-Z_-]|$)|[eE]xclu|[eE]xcept|[wW]ithout|[oO]mit|[nN]egat|Not$/;
+
+/** Names of elements that only hold parameters. */
+const PLAIN_WRAPPER =
+  /filter|criteri|query|request|search|param|option|condition|where|select|include|input|data|payload|^(req|args?|in|body)\d*$/i;
 
 /** Gives the query, and a digest of all else in the Body. Throws NotDerivable, or XPathError. */
 export async function readQuery(request: Envelope, rule: ContainmentRule): Promise<{ query: Query; rest: string }> {
@@ -54,14 +60,15 @@ export async function readQuery(request: Envelope, rule: ContainmentRule): Promi
   if (rule.limit.length > 0 && !(Math.min(...limits) >= 1 && limits.length > 0))
     throw new NotDerivable("its limit is not known");
 
+  const rest = await parameters.digestOfRest();
   const query = {
     clauses,
     fields: fields.length > 0 ? fields : undefined,
     limit: limits.length > 0 ? Math.min(...limits) : undefined,
-    places: parameters.places,
+    ...parameters.places(),
   };
   // A substring would keep the whole request's text alive.
-  return { query: JSON.parse(JSON.stringify(query)), rest: await parameters.digestOfRest() };
+  return { query: JSON.parse(JSON.stringify(query)), rest };
 }
 
 /** Whether the reply to `broad` has every row and field that `narrow` asks for. */
@@ -71,9 +78,16 @@ export function contains(broad: Query, narrow: Query): boolean {
 }
 
 /** A query that was stored without its places is taken to have its parameters directly in the call. */
-function standAlike(broad: Query, { places = {} }: Query): boolean {
+function standAlike(broad: Query, { places = {}, doubted = [] }: Query): boolean {
+  // The broader reply has been checked against its own parameters, so it vouches for the elements that they stand in.
+  const vouched = new Set(Object.values(broad.places ?? {}).map(wrappersIn));
+  if (doubted.some((param) => !vouched.has(wrappersIn(places[param] ?? "")))) return false;
   if (!broad.places) return broad.clauses.length === 0 || Object.values(places).every((place) => !place.includes("/"));
   return Object.entries(broad.places).every(([param, place]) => place === (places[param] ?? place));
+}
+
+function wrappersIn(place: string): string {
+  return place.replace(/[^/]*$/, "");
 }
 
 /** The rule's paths into a request. */
@@ -104,9 +118,16 @@ function clausesOf(filter: FilterConfig, given: string[]): Clause[] {
   return match === "all" || perValue.length === 0 ? perValue : [perValue.flat()];
 }
 
+/** An attribute such as currency="EUR" changes what a value means. */
+function isQualified(node: Node): boolean {
+  return (
+    node.nodeType === ELEMENT && [...(node as Element).attributes].some(({ namespaceURI }) => namespaceURI !== XSI)
+  );
+}
+
 /** Reads a request's parameters, and remembers which have become part of the query. */
 class Parameters {
-  readonly places: Record<string, string> = {};
+  private readonly holdersByParam = new Map<string, Node[]>();
   private readonly taken = new Set<Node>();
 
   constructor(
@@ -131,16 +152,17 @@ class Parameters {
     const holders = this.holders(param);
     const isBlank = (node: Node): boolean => isNil(node) || simpleText(node) === "";
     if (!blank && holders.length > 0 && holders.every(isBlank)) return [];
+    if (holders.length > MOST_PREDICATES) throw new NotDerivable(`${param} is repeated over ${MOST_PREDICATES} times`);
+    this.holdersByParam.set(
+      param,
+      holders.filter((node) => !blank || !isBlank(node)),
+    );
     return holders.flatMap((node) => {
       this.taken.add(node);
       if (blank && isBlank(node)) return [];
-      this.notePlace(param, node);
       const text = simpleText(node);
-      // An attribute such as currency="EUR" changes what the value means.
-      const isQualified =
-        node.nodeType === ELEMENT && [...(node as Element).attributes].some(({ namespaceURI }) => namespaceURI !== XSI);
       const values = separator ? text?.split(separator) : [text];
-      if (isQualified || !text || text.length > LONGEST_VALUE || values?.includes(""))
+      if (isQualified(node) || !text || text.length > LONGEST_VALUE || values?.includes(""))
         throw new NotDerivable(`${param} is not a short, simple value`);
       return values as string[];
     });
@@ -165,13 +187,34 @@ class Parameters {
     return sha256(await canonicalForm([body], { omit: this.taken, containers }));
   }
 
-  private notePlace(param: string, node: Node): void {
-    const place = pathTo(node).split("/").slice(CALL_DEPTH).join("/");
-    if ((this.places[param] ?? place) !== place) throw new NotDerivable(`${param} stands in several places`);
-    this.places[param] = place;
-    const wrappers = lineageOf(node).slice(1, -CALL_DEPTH).map(nameOf);
-    const negation = wrappers.find((name) => NEGATION.test(name) && !this.rule.path(param).names.has(name));
-    if (negation) throw new NotDerivable(`${param} stands in ${negation}, which its path does not name`);
+  /** After `digestOfRest`, since a place is counted among the elements that are in the rest. */
+  places(): Pick<Query, "places" | "doubted"> {
+    const places: Record<string, string> = {};
+    const doubted = new Set<string>();
+    for (const [param, holders] of this.holdersByParam) {
+      for (const node of holders) {
+        const place = this.placeOf(node);
+        if ((places[param] ?? place) !== place) throw new NotDerivable(`${param} stands in several places`);
+        places[param] = place;
+        const { names } = this.rule.path(param);
+        const unnamed = lineageOf(node)
+          .slice(1, -CALL_DEPTH)
+          .filter((wrapper) => !names.has(nameOf(wrapper)));
+        const negation = unnamed.map(nameOf).find((name) => NEGATION.test(name));
+        if (negation) throw new NotDerivable(`${param} stands in ${negation}, which its path does not name`);
+        if (unnamed.some((wrapper) => !PLAIN_WRAPPER.test(nameOf(wrapper)) || isQualified(wrapper))) doubted.add(param);
+      }
+    }
+    return { places, doubted: doubted.size > 0 ? [...doubted] : undefined };
+  }
+
+  private placeOf(node: Node): string {
+    const positions = positionOf(node, (sibling) => !this.taken.has(sibling));
+    const steps = lineageOf(node).slice(0, -CALL_DEPTH);
+    return steps
+      .map((step, at) => `${nameOf(step)}[${positions[at]}]`)
+      .reverse()
+      .join("/");
   }
 
   private holders(param: string): Node[] {

@@ -3,7 +3,7 @@ import type { RawHeaders } from "../../formats/http/headers.js";
 import { type Envelope, isReference } from "../../formats/soap/envelope.js";
 import { holdsCredentials, isComparable, isSecurityBlock, securityNoise } from "../../formats/soap/security.js";
 import { canonicalForm } from "../../formats/xml/canonical.js";
-import { holderOf, isAttribute, lineageOf, nameOf, pathTo } from "../../formats/xml/leaves.js";
+import { holderOf, isAttribute, lineageOf, nameOf, pathTo, positionOf } from "../../formats/xml/leaves.js";
 import { type Element, expandedName, type Node, subtree } from "../../formats/xml/tree.js";
 import { type Expression, XPathError } from "../../formats/xml/xpath.js";
 import { type HeaderRoles, hasOneTimeAuthorization } from "./header-roles.js";
@@ -13,6 +13,8 @@ export interface CredentialRule {
   headers: HeaderRoles;
   blocks: readonly string[];
   fields: readonly Expression[];
+  /** Patterns, in lower case, for the names of values that are no secret whatever they look like. */
+  notSecret: readonly string[];
 }
 
 export interface Credentials {
@@ -49,8 +51,13 @@ export function credentialsOf(headers: RawHeaders, envelope: Envelope, rule: Cre
     present: http.length > 0 || all.size > 0 || envelope.signed,
     comparable:
       !envelope.signed && blocks.filter(isSecurityBlock).every(isComparable) && !hasOneTimeAuthorization(headers),
-    indirect: [...all].some((node) => !isAttribute(node) && subtree(node as Element).some(isReference)),
+    indirect: [...all].some((node) => !isAttribute(node) && subtree(node as Element).some(pointsElsewhere)),
   };
+}
+
+/** At a multiRef, or at an attachment. */
+function pointsElsewhere(element: Element): boolean {
+  return isReference(element) || !!element.getAttribute("href")?.startsWith("cid:");
 }
 
 /** A list names header blocks by local name, or as `{namespace}local`. */
@@ -65,7 +72,12 @@ export async function credentialText({ http, blocks, fields }: Credentials): Pro
   const omit = new Set(blocks.filter(isSecurityBlock).flatMap(securityNoise));
   const parts: unknown[] = [http, blocks.length > 0 ? await canonicalForm(blocks, { omit }) : ""];
   for (const field of fields) {
-    parts.push([pathTo(field), isAttribute(field) ? field.value : await canonicalForm([field as Element])]);
+    // The key lacks the field, so it could not tell which of two cards a PIN is for.
+    parts.push([
+      pathTo(field),
+      positionOf(field),
+      isAttribute(field) ? field.value : await canonicalForm([field as Element]),
+    ]);
   }
   return JSON.stringify(parts);
 }

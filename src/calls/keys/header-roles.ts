@@ -49,7 +49,7 @@ export class HeaderRoles {
     return this.config.ignoreCookies.some((pattern) => fitsPattern(name, pattern));
   }
 
-  private isListed(name: string): boolean {
+  isListed(name: string): boolean {
     return this.listed.some((pattern) => fitsPattern(name, pattern));
   }
 

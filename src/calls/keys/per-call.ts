@@ -1,11 +1,13 @@
 import { messageIdOf } from "../../formats/soap/addressing.js";
 import type { Envelope } from "../../formats/soap/envelope.js";
+import type { Message } from "../../formats/soap/message.js";
 import { isSecurityBlock, securityNoise } from "../../formats/soap/security.js";
 import { holderOf, type Leaf, leavesOf, lineageOf, nameOf, pathTo, valueIn } from "../../formats/xml/leaves.js";
 import type { Node } from "../../formats/xml/tree.js";
 import type { Credentials } from "./credentials.js";
 import { isKeyedByText } from "./message-key.js";
-import { isNoSecret, isSurelySecret, suggestsSecret } from "./secret-names.js";
+import { isSecret } from "./secret-names.js";
+import { standings } from "./secrets.js";
 import { isTracingBlock } from "./variant.js";
 
 /** One item of `perCallFields`, or the blocks in `ignoreSoapHeaders`. Both functions throw XPathError. */
@@ -28,6 +30,8 @@ export interface PerCallField {
   /** The rules that name it, each with whether it selects this very leaf. None for nonces and the MessageID. */
   rules: { rule: PerCallRule; direct: boolean }[];
   secret: boolean;
+  /** A nonce, a timestamp or a trace, which no reply is searched for. */
+  noise?: boolean;
 }
 
 export interface PerCallValue {
@@ -46,6 +50,14 @@ export function messageIdValue(request: Envelope): PerCallValue[] {
   return found ? [{ field, value: found.value, leaf: found.block, selected: [] }] : [];
 }
 
+/** The key leaves them out, and a reply may name one. */
+export function contentIdsOf({ attachments }: Message): Pick<PerCallValue, "field" | "value">[] {
+  return attachments.map(({ id = "" }, at) => ({
+    field: { id: `Content-ID#${at + 1}`, name: "Content-ID", inHeader: false, rules: [], secret: false },
+    value: id,
+  }));
+}
+
 /** All of a request's per-call values. An empty one is none: a provider may treat it otherwise. Throws XPathError. */
 export function perCallValuesOf(
   request: Envelope,
@@ -53,6 +65,7 @@ export function perCallValuesOf(
   { blocks, fields }: Credentials,
 ): PerCallValue[] {
   const credentials = new Set<Node>([...blocks, ...fields]);
+  const standingOf = standings(request, [...credentials]);
   const values = new Map(messageIdValue(request).map((value) => [value.leaf, value]));
   const seen = new Map<string, number>();
   const add = (leaf: Leaf): PerCallValue => {
@@ -73,26 +86,21 @@ export function perCallValuesOf(
         const isCredential = lineage.slice(0, lineage.indexOf(node) + 1).some((step) => credentials.has(step));
         const isInTextKey = lineage.includes(request.body) && isKeyedByText(request);
         if (isCredential || isInTextKey || !hasValue(leaf)) continue;
-        const { field, selected } = values.get(leaf) ?? add(leaf);
-        if (field.id === MESSAGE_ID && !rule.renamed) continue;
+        const { field, value, selected } = values.get(leaf) ?? add(leaf);
         selected.push(node);
         field.rules.push({ rule, direct: leaf === node });
-        field.secret = mayBeSecret(field, lineage, credentials);
+        field.secret = isSecret(field.name, value.trim(), standingOf(leaf));
       }
     }
   }
-  for (const leaf of noiseIn(request).flatMap(leavesOf)) if (hasValue(leaf) && !values.has(leaf)) add(leaf);
+  for (const leaf of noiseIn(request).flatMap(leavesOf)) {
+    if (hasValue(leaf) && !values.has(leaf)) add(leaf).field.noise = true;
+  }
   return [...values.values()];
 }
 
 function hasValue(leaf: Leaf): boolean {
   return valueIn(leaf).trim() !== "";
-}
-
-function mayBeSecret({ name, inHeader }: PerCallField, lineage: Node[], credentials: ReadonlySet<Node>): boolean {
-  if (isNoSecret(name)) return false;
-  if (lineage.some((node) => credentials.has(node))) return true;
-  return inHeader ? lineage.some((node) => suggestsSecret(nameOf(node))) : isSurelySecret(name);
 }
 
 /** What no key ever holds, and no reply is mended for. */

@@ -1,8 +1,13 @@
 import { unescape as percentDecode } from "node:querystring";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { Secret } from "./secrets.js";
 
 // Finds a request's secrets in text that is about to be kept or handed to somebody else.
+
+/** A value that only its caller and the provider may see, and the name under which it was sent. */
+export interface Secret {
+  name: string;
+  value: string;
+}
 
 /** From this length a secret is looked for in the markup too, in any letter case, and in base64 and hex. */
 const LONG = 8;
@@ -12,7 +17,8 @@ const IN_WORD = 5;
 const AS_WORD = 3;
 /** The start of a long secret is as telling as the whole, and an error message may cut the rest off. */
 const TELLING_LENGTH = 64;
-const MOST_SECRETS = 500;
+/** Past this many, no reply is searched, and none is shared. */
+export const MOST_SECRETS = 500;
 /** How much text is searched in one turn of the event loop, and how far slices overlap. */
 const SLICE = 128 * 1024;
 const OVERLAP = 2048;
@@ -52,6 +58,8 @@ function viewsOf(text: string): View[] {
     twice,
     unescapeJson(twice),
     twice.includes("%") ? percentDecode(twice) : twice,
+    // Base64 is often broken into lines.
+    once.replace(/(?<=[\w+/]{20})\s+(?=[\w+/])/g, ""),
   ]);
   return [...readings].map((whole) => ({ whole, lowerCase: whole.toLowerCase(), values: withoutMarkup(whole) }));
 }
@@ -77,12 +85,13 @@ function unescapeJson(text: string): string {
 function finderOf({ name, value }: Secret): (view: View) => boolean {
   const start = value.slice(0, TELLING_LENGTH);
   if (value.length >= IN_WORD) {
-    const bytes = Buffer.from(start);
-    const encoded = base64FormsOf(bytes);
-    const anyCase = value.length >= LONG ? [start, start.replaceAll(" ", "+"), bytes.toString("hex")] : [];
+    const plain = [...new Set([start, ...misreadingsOf(start), ...plainPartOf(start)])];
+    const bytes = plain.map((form) => Buffer.from(form));
+    const encoded = [...bytes, Buffer.from(start, "utf16le")].flatMap(base64FormsOf);
+    const anyCase = value.length >= LONG ? [start, start.replaceAll(" ", "+"), Buffer.from(start).toString("hex")] : [];
     const forms = [...new Set(anyCase.map((form) => form.toLowerCase()))];
     return ({ whole, lowerCase, values }) =>
-      values.includes(start) ||
+      plain.some((form) => values.includes(form)) ||
       forms.some((form) => lowerCase.includes(form)) ||
       encoded.some((form) => whole.includes(form));
   }
@@ -97,13 +106,26 @@ function finderOf({ name, value }: Secret): (view: View) => boolean {
   return ({ whole }) => named.test(whole);
 }
 
+/** HTTP headers and attachments do not say whether they are UTF-8 or Latin-1. */
+function misreadingsOf(text: string): string[] {
+  return [Buffer.from(text).toString("latin1"), Buffer.from(text, "latin1").toString()];
+}
+
+/** Escaping comes in more forms than can be taken off, and none of them changes letters and digits. */
+function plainPartOf(text: string): string[] {
+  if (/^[\w.-]*$/.test(text)) return [];
+  const parts = text.split(/[^\w.-]+/).filter((part) => part.length >= 6 && /\d/.test(part) && /[a-z]/i.test(part));
+  return parts.sort((a, b) => b.length - a.length).slice(0, 1);
+}
+
 /** What base64 makes of these bytes at each of the three offsets, less the characters that depend on their neighbours. */
 function base64FormsOf(bytes: Buffer): string[] {
   const forms = [0, 1, 2].map((offset) => {
     const text = Buffer.concat([Buffer.alloc(offset), bytes]).toString("base64");
     return text.slice(Math.ceil((offset * 4) / 3), Math.floor(((offset + bytes.length) * 4) / 3));
   });
-  return forms.filter((form) => form.length >= 6);
+  const inUrls = forms.map((form) => form.replaceAll("+", "-").replaceAll("/", "_"));
+  return [...new Set([...forms, ...inUrls])].filter((form) => form.length >= 6);
 }
 
 function quoted(text: string): string {

@@ -7,7 +7,8 @@ import type { Span } from "../../formats/xml/scan.js";
 import type { MessageKey } from "../keys/message-key.js";
 import { MESSAGE_ID, type PerCallField } from "../keys/per-call.js";
 import type { Operation } from "../keys/request-key.js";
-import type { Secret } from "../keys/secrets.js";
+import type { Secret } from "../keys/secret-search.js";
+import { notExempt } from "../keys/secrets.js";
 import type { Reason } from "../reasons.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
@@ -46,6 +47,8 @@ export interface Slot extends Span {
 
 export interface Cached extends Question {
   rule: OperationRule;
+  /** The rule's, and whatever else of the config this request depends on. */
+  stamp: string;
   derivation?: Search | undefined;
   /** Why a containment rule does not apply to this request. */
   underived?: string | undefined;
@@ -62,8 +65,13 @@ export interface Cached extends Question {
   repeatable: boolean;
 }
 
+/** A batch may have thousands of fields. */
+const indexes = new WeakMap<Plan["fields"], Map<string, number>>();
+
 export function perCallValue({ fields, values }: Plan, id: string): string | undefined {
-  return values[fields.findIndex((field) => field.id === id)];
+  if (fields[0]?.id === id) return values[0];
+  if (!indexes.has(fields)) indexes.set(fields, new Map(fields.map((field, at) => [field.id, at])));
+  return values[indexes.get(fields)?.get(id) ?? -1];
 }
 
 export function messageIdIn(plan: Plan): MessageId | undefined {
@@ -74,7 +82,7 @@ export function messageIdIn(plan: Plan): MessageId | undefined {
 /** Every secret that the provider was sent with this call. */
 export function secretsOf({ secrets, rule, fields, values }: Plan): Secret[] {
   const perCall = fields.flatMap(({ secret, name }, at) => (secret ? { name, value: values[at]?.trim() ?? "" } : []));
-  return [...secrets, ...perCall, ...(rule?.secrets ?? [])];
+  return [...secrets, ...(rule ? notExempt([...perCall, ...rule.secrets], rule.credentials) : [])];
 }
 
 /** A substring keeps the whole request's text alive in V8. A copy does not. */

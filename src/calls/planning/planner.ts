@@ -1,16 +1,18 @@
+import type { Demand } from "../../cache/lookup/freshness.js";
 import { contentCodings, preferredCoding } from "../../formats/http/compression.js";
-import { hasAttachments, headerTokens, headerValue } from "../../formats/http/headers.js";
+import { hasAttachments, headerTokens, headerValue, withoutHeaders } from "../../formats/http/headers.js";
 import { messageIdOf } from "../../formats/soap/addressing.js";
 import { Unreadable } from "../../formats/soap/envelope.js";
 import { guessVersion } from "../../formats/soap/fault.js";
 import { inBytes, type Message } from "../../formats/soap/message.js";
 import { ENCRYPTION_NS } from "../../formats/soap/names.js";
+import { withValuesInPlace } from "../../formats/soap/references.js";
 import { type Leaf, valueSpan } from "../../formats/xml/leaves.js";
 import { XPathError, XPathTooCostly } from "../../formats/xml/xpath.js";
 import { type Credentials, credentialsOf } from "../keys/credentials.js";
-import { messageIdValue, type PerCallValue, perCallValuesOf } from "../keys/per-call.js";
+import { contentIdsOf, messageIdValue, type PerCallValue, perCallValuesOf } from "../keys/per-call.js";
 import { type Operation, operationOf } from "../keys/request-key.js";
-import { secretsInEnvelope, secretsInHttp } from "../keys/secrets.js";
+import { secretsInRequest } from "../keys/secrets.js";
 import type { Reason } from "../reasons.js";
 import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
@@ -26,6 +28,7 @@ interface Understood {
   message: Message;
   operation: Operation;
   rule: OperationRule;
+  demand: Demand;
 }
 
 type Decision = Pick<Plan, "fields" | "values" | "slots" | "secrets" | "bypass" | "cached">;
@@ -35,8 +38,10 @@ const NOTHING = { fields: [], values: [], slots: [], secrets: [] };
 const ASCII_SAFE = /^(utf-8|us-ascii|iso-8859-\d+|windows-125\d)$/;
 
 /** Throws Refusal past a limit. */
-export async function planCall(service: Service, request: CallRequest): Promise<Plan> {
-  const { headers } = request;
+export async function planCall(service: Service, given: CallRequest): Promise<Plan> {
+  // The provider does not get the headers that Connection names.
+  const headers = withoutHeaders(given.headers, ...headerTokens(given.headers, "connection"));
+  const request = { ...given, headers };
   const asked = { service, demand: demandOf(headers, service.config.honorNoCache), coding: preferredCoding(headers) };
   const message = await read(service, request);
   const rulesVersion = service.rules.version;
@@ -56,7 +61,7 @@ export async function planCall(service: Service, request: CallRequest): Promise<
     rule,
     addressing: addressing && detach(addressing),
     writes: writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : rule),
-    ...(await decide({ service, request, message, operation, rule })),
+    ...(await decide({ service, request, message, operation, rule, demand: asked.demand })),
   };
 }
 
@@ -89,17 +94,16 @@ async function decide(call: Understood): Promise<Decision> {
   try {
     const credentials = credentialsOf(request.headers, message, rule.credentials);
     const perCall = perCallValuesOf(message, rule.perCall, credentials);
-    const secrets = detach([
-      ...secretsInHttp(request.headers, request.path, rule.credentials.headers),
-      ...secretsInEnvelope(message, credentials, new Set(perCall.map(({ leaf }) => leaf))),
-    ]);
+    const apart = new Set(perCall.map(({ leaf }) => leaf));
+    const secrets = detach(
+      await secretsInRequest({ ...request, message, credentials, perCall: apart }, rule.credentials),
+    );
     const slots = slotsOf(call, perCall);
-    const found = { ...fieldsOf(perCall), secrets };
+    const found = { ...fieldsOf([...perCall, ...contentIdsOf(message)]), secrets };
 
     const bypass = bypassOf(call, credentials);
     if (bypass) return { ...found, slots, bypass };
-    const demand = demandOf(request.headers, service.config.honorNoCache);
-    const question = await questionFor({ ...call, credentials, perCall, secrets, demand });
+    const question = await questionFor({ ...call, credentials, perCall, secrets });
     if (typeof question === "string") return { ...found, slots: [], bypass: question };
     const isFree = ({ field }: Slot): boolean => !question.keyedPerCall.has(perCall[field]?.leaf as Leaf);
     return { ...found, slots: slots.filter(isFree), cached: question.cached };
@@ -118,17 +122,17 @@ function bypassOf({ service, request, message, rule }: Understood, credentials: 
   if (request.pinned) return "connection-auth";
   if (message.encrypted) return "encrypted";
   if (!message.wholeBody && (onlyIf || rule.credentials.fields.length > 0)) return "too-large";
-  // A batch may hold a read beside a write, and "=" holds if any one of them fits.
-  if (onlyIf && (!onlyIf.holds(message.document) || onlyIf.comparesSeveral(message.document))) return "only-if";
+  // A batch may hold a read beside a write, and XPath is content if any one of them fits.
+  if (onlyIf && !onlyIf.holdsForAll(withValuesInPlace(message))) return "only-if";
   if (credentials.present && settings.credentials === "bypass") return "credentials";
   if (!credentials.comparable && settings.credentials === "partition") return "credentials-not-comparable";
   if (credentials.indirect) return "credentials-not-comparable";
-  if (rule.service.honorNoCache && headerTokens(request.headers, "cache-control").includes("no-store"))
+  if (rule.config.honorNoCache && headerTokens(request.headers, "cache-control").includes("no-store"))
     return "no-store";
   return provider && service.rules.tooCostly.has(provider.generation) ? "bad-expression" : undefined;
 }
 
-function fieldsOf(perCall: readonly PerCallValue[]): Pick<Plan, "fields" | "values"> {
+function fieldsOf(perCall: readonly Pick<PerCallValue, "field" | "value">[]): Pick<Plan, "fields" | "values"> {
   return {
     fields: perCall.map(({ field }) => ({ ...field, id: detach(field.id), name: detach(field.name) })),
     values: detach(perCall.map(({ value }) => value)),

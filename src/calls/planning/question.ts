@@ -1,4 +1,5 @@
 import { digestOf } from "../../base/digest.js";
+import { redactUrl } from "../../base/errors.js";
 import type { Demand } from "../../cache/lookup/freshness.js";
 import { headerValues, type RawHeaders } from "../../formats/http/headers.js";
 import type { Message } from "../../formats/soap/message.js";
@@ -6,6 +7,7 @@ import { ADDRESSING_NS } from "../../formats/soap/names.js";
 import { type Leaf, leavesOf, nameOf, valueIn } from "../../formats/xml/leaves.js";
 import { XPathError } from "../../formats/xml/xpath.js";
 import { makeKey } from "../../storage/database/entry.js";
+import { PORT_PREFIX } from "../../upstream/wsdl/snapshot.js";
 import type { Credentials } from "../keys/credentials.js";
 import type { MessageKey } from "../keys/message-key.js";
 import type { PerCallValue } from "../keys/per-call.js";
@@ -18,8 +20,8 @@ import {
   type RequestKey,
   serviceKeyOf,
 } from "../keys/request-key.js";
+import type { Secret } from "../keys/secret-search.js";
 import { secretIn } from "../keys/secret-search.js";
-import type { Secret } from "../keys/secrets.js";
 import { isTracingBlock } from "../keys/variant.js";
 import type { Reason } from "../reasons.js";
 import type { CallRequest } from "../request.js";
@@ -85,6 +87,10 @@ export async function questionFor(
     derivation,
     underived: typeof search === "string" ? search : undefined,
     rule,
+    // Where a port's address leads is in the WSDL.
+    stamp: request.path.startsWith(PORT_PREFIX)
+      ? digestOf([rule.stamp, redactUrl(rule.config.wsdl ?? "")])
+      : rule.stamp,
     keyKind: messageKey.kind,
     keyedHeaders: [...keyRule.vary, ...keyRule.keyHeaders, "accept-language", ...(message.rootType ? ["accept"] : [])],
     whole: coversBody && keyRule.credentials !== "shared",
@@ -108,7 +114,7 @@ function providerCanName({ kind, text }: MessageKey, { provider }: OperationRule
 
 /** The service key by which the provider knows the request, if that is not the entry's. */
 function declaredServiceKey({ rule, message, operation }: Cacheable, serviceKey: string): string | undefined {
-  if (!rule.service.serviceKey) return undefined;
+  if (!rule.config.serviceKey) return undefined;
   const computed = rule.overriddenServiceKey && serviceKeyOf(message, rule.overriddenServiceKey);
   const declared = computed || defaultServiceKey(operation);
   return declared === serviceKey ? undefined : declared;

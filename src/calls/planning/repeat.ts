@@ -1,12 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { readUserFile } from "../../config/load.js";
 import { filterHeaders, withoutHeaders } from "../../formats/http/headers.js";
-import { messageIdOf } from "../../formats/soap/addressing.js";
 import { guessVersion } from "../../formats/soap/fault.js";
 import { editMessage } from "../../formats/soap/message.js";
 import { markedEncoding } from "../../formats/xml/decode.js";
-import { replaceContent } from "../../formats/xml/edit.js";
+import { type Edit, escapeXml } from "../../formats/xml/edit.js";
+import { valueSpan } from "../../formats/xml/leaves.js";
+import { credentialsOf } from "../keys/credentials.js";
+import { MESSAGE_ID, perCallValuesOf } from "../keys/per-call.js";
 import { operationOf } from "../keys/request-key.js";
+import { UUID } from "../keys/secret-names.js";
 import { type CallRequest, readRequest } from "../request.js";
 import type { Service } from "../service.js";
 import type { Cached } from "./plan.js";
@@ -31,15 +34,22 @@ export function storedRequestOf({ keyedHeaders }: Cached, request: CallRequest):
   return { path: request.path, headers, body: request.body.toString("base64"), gatewayUrl: request.gatewayUrl() };
 }
 
-/** The stored request, asking for a new reply. It gets a new MessageID, since providers refuse one they have seen. */
+/** The stored request, asking for a new reply. Providers refuse an id that they have seen, so each UUID is renewed. */
 export async function repeatOf(service: Service, stored: unknown): Promise<CallRequest> {
   const { path, headers, body, gatewayUrl } = stored as StoredRequest;
   const request = { path, headers, body: Buffer.from(body, "base64"), gatewayUrl: () => gatewayUrl };
-  const envelope = await readRequest(request, service.limits, 1);
-  const messageId = messageIdOf(envelope);
-  if (!messageId || !envelope.editable) return request;
-  const renewed = editMessage(envelope, [replaceContent(messageId.block, `urn:uuid:${randomUUID()}`)]);
-  return { ...request, headers: withoutHeaders(headers, "content-encoding"), body: renewed };
+  const message = await readRequest(request, service.limits);
+  const rule = service.rules.of(operationOf(message));
+  const perCall = perCallValuesOf(message, rule.perCall, credentialsOf(headers, message, rule.credentials));
+  const isKeyed = (name: string): boolean =>
+    typeof rule.key === "object" && rule.key.expressions.some(({ names }) => names.has(name));
+  const edits = perCall.flatMap(({ field, value, leaf }): Edit[] => {
+    const renewed = field.id === MESSAGE_ID ? `urn:uuid:${randomUUID()}` : value.replace(UUID, randomUUID());
+    if (renewed === value || field.noise || isKeyed(field.name)) return [];
+    return [{ ...valueSpan(message.text, leaf), text: escapeXml(renewed) }];
+  });
+  if (edits.length === 0 || !message.editable) return request;
+  return { ...request, headers: withoutHeaders(headers, "content-encoding"), body: editMessage(message, edits) };
 }
 
 /** The headers that a client would send with this envelope. */

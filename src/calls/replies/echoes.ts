@@ -5,198 +5,217 @@ import { replaceContent } from "../../formats/xml/edit.js";
 import { isAttribute, type Leaf, leavesOf, lineageOf, nameOf, valueIn, valueSpan } from "../../formats/xml/leaves.js";
 import type { Element, Node } from "../../formats/xml/tree.js";
 import { MESSAGE_ID, type PerCallField, type PerCallRule } from "../keys/per-call.js";
+import { looksRandom } from "../keys/secret-names.js";
 import type { Plan } from "../planning/plan.js";
+import { inUnreadBody, isAltered, looksLikeId, strayIds } from "./resemblance.js";
 import type { Echo } from "./stored-reply.js";
 
 // Where a reply repeats its request's per-call values. Name and value must both match. Where that could be chance, or
-// the value came back altered, nothing is guessed: the reply then fits only callers who send the same value.
+// the value stands in a form that cannot be mended, nothing is guessed: the reply then fits only callers who send the
+// same value. The next reply, fetched with another value, usually shows which it was.
 
 export interface Echoes {
   /** In order, as spans of the envelope's text. */
   found: Echo[];
-  /** The fields whose value the reply may repeat in a place that is not among those. */
+  /** Lists of the ids of fields that had one value, so that it is not known which of them the reply repeats. */
+  alike: string[][];
+  /** The fields whose value the reply may repeat in a place that is not among those found. */
   unsure: Set<PerCallField>;
+  /** Those whose value stands elsewhere too, where it is taken for data that has the same text. */
+  elsewhere: PerCallField[];
 }
 
+/** The fields that one rule names, and that have one name and one value. A batch may have thousands. */
 interface Sent {
-  field: PerCallField;
+  fields: PerCallField[];
+  name: string;
+  /** As it was sent, and without the space around it. */
+  given: string;
   value: string;
+  inHeader: boolean;
+  /** None for the MessageID. */
+  rule: PerCallRule | undefined;
+  direct: boolean;
 }
 
-/** A counter or the like, which data can equal by chance. */
-const GUESSABLE = /^(\d{1,8}|.{1,2})$/s;
-/** From this length a value is not met by chance. */
-export const UNMISTAKABLE_LENGTH = 16;
 /** Names that a reply's own data has too. */
 const COMMON_NAME = /^(id|ref|key|no|nr|num|number|code|name|value|type|item|version|index|seq)$/i;
-/** Each costs a search of the reply. */
-const MOST_SEARCHED = 32;
+/** Each is compared with each. */
+const MOST_COMPARISONS = 50_000;
 
-/** Throws XPathError. */
-export function echoesOf(reply: Message, { fields, values }: Plan): Echoes {
-  const sent = fields.map((field, at) => ({ field, value: values[at] as string }));
-  const repeatable = sent.filter(({ field }) => field.rules.length > 0);
-  const finder = new EchoFinder(reply, repeatable);
-  for (const one of repeatable) finder.find(one);
+/** `request` has the bytes that were sent. Throws XPathError. */
+export function echoesOf(reply: Message, plan: Plan, request: Buffer): Echoes {
+  const sent = sentIn(plan);
+  const finder = new EchoFinder(reply, sent, request);
+  for (const one of sent) finder.find(one);
 
-  const relatesTo = fields.some(({ id }) => id === MESSAGE_ID) ? relatesToBlocks(reply) : [];
+  const relatesTo = plan.fields.some(({ id }) => id === MESSAGE_ID) ? relatesToBlocks(reply) : [];
   const others = [...finder.repeated].filter(([leaf]) => !relatesTo.includes(leaf as Element));
   const found = [
     ...relatesTo.map((block) => relatesToEcho(block, reply)),
     ...others.map(([leaf, of]) => echoAt(leaf, of, reply)),
   ].sort((a, b) => a.start - b.start);
 
-  const { unsure } = finder;
-  if (!reply.wholeBody) {
-    // The tree holds only the Body's start, so the rest can be searched but not mended.
-    const body = reply.text.slice(valueSpan(reply.text, reply.body).start);
-    for (const [at, { field, value }] of repeatable.entries()) {
-      if (at >= MOST_SEARCHED || /[^ -%(-;=?-~]/.test(value) || body.includes(value.trim())) unsure.add(field);
-    }
-  }
-  return { found, unsure };
+  // A random value cannot be in the data by chance.
+  const strays = strayIds(reply, found, plan);
+  const unmended = [...strays.filter(({ part }) => looksRandom(part)), ...inUnreadBody(reply, plan)];
+  const unsure = new Set([...finder.unsure.flatMap(({ fields }) => fields), ...unmended.map(({ field }) => field)]);
+  const elsewhere = strays.map(({ field }) => field).filter((field) => !unsure.has(field));
+  return { found, alike: alikeIn(others.map(([, of]) => of)), unsure, elsewhere };
 }
 
-/** The per-call values that still stand in a text, outside its echoes. */
-export function leftOver(
-  text: string,
-  echoes: readonly Echo[],
-  { fields, values }: Plan,
-  least: number,
-): PerCallField[] {
-  const isEchoAt = (at: number): boolean => echoes.some(({ start, end }) => at >= start && at < end);
-  const standsOutside = (value: string): boolean => {
-    let at = text.indexOf(value);
-    while (at !== -1 && isEchoAt(at)) at = text.indexOf(value, at + value.length);
-    return at !== -1;
-  };
-  return fields.slice(0, MOST_SEARCHED).filter((_field, at) => {
-    const value = values[at]?.trim() ?? "";
-    return value.length >= least && standsOutside(value);
-  });
+function sentIn({ fields, values }: Plan): Sent[] {
+  const byRule = new Map<PerCallRule | undefined, Map<string, Sent>>();
+  for (const [at, field] of fields.entries()) {
+    const { name, inHeader } = field;
+    const given = values[at] as string;
+    const isPlainMessageId = field.id === MESSAGE_ID && field.rules.length === 0;
+    for (const { rule, direct } of isPlainMessageId ? [{ rule: undefined, direct: true }] : field.rules) {
+      const known = byRule.get(rule) ?? new Map<string, Sent>();
+      const key = JSON.stringify([name, given, inHeader, direct]);
+      const sent = known.get(key) ?? { fields: [], name, given, value: given.trim(), inHeader, rule, direct };
+      sent.fields.push(field);
+      byRule.set(rule, known.set(key, sent));
+    }
+  }
+  return [...byRule.values()].flatMap((known) => [...known.values()]);
+}
+
+function alikeIn(perLeaf: Sent[][]): string[][] {
+  const firstIds = (sent: Sent[]): string[] => [...new Set(sent.map(({ fields }) => fields[0]?.id as string))];
+  const withinRules = [...new Set(perLeaf.flat())].map(({ fields }) => fields.map(({ id }) => id));
+  const acrossRules = new Map(perLeaf.map(firstIds).map((ids) => [ids.join(), ids]));
+  return [...withinRules, ...acrossRules.values()].filter((ids) => ids.length > 1);
 }
 
 class EchoFinder {
   readonly repeated = new Map<Leaf, Sent[]>();
-  readonly unsure = new Set<PerCallField>();
-  private readonly selections = new Map<PerCallRule, Leaves>();
-  private everywhere: Leaves | undefined;
+  readonly unsure: Sent[] = [];
+  private readonly selections = new Map<PerCallRule | undefined, Places>();
   private readonly sentValues: Set<string>;
 
   constructor(
     private readonly reply: Message,
     sent: readonly Sent[],
+    private readonly request: Buffer,
   ) {
-    this.sentValues = new Set(sent.map(({ value }) => value.trim()));
+    this.sentValues = new Set(sent.map(({ value }) => value));
   }
 
   find(sent: Sent): void {
-    const { field } = sent;
-    const value = sent.value.trim();
-    this.everywhere ??= new Leaves(leavesOf(this.reply.root));
-    const sameName = this.everywhere.named(field.name);
-    for (const { rule, direct } of field.rules) {
-      const selection = this.selectionOf(rule);
-      const expected = rule.renamed && direct ? selection.all : selection.named(field.name);
-      const isExpected = rule.renamed || expected.holding(value).length > 0;
-      const places = this.nearest(isExpected ? expected : sameName, field, value);
-      const equal = places.holding(value);
+    const isSure = sent.rule?.renamed ? this.findWhereTold(sent) : this.findByName(sent);
+    if (!isSure) this.unsure.push(sent);
+  }
 
-      const isCommon = !rule.renamed && COMMON_NAME.test(field.name);
-      const standsApart = !isExpected || equal.length > 1 || equal.some((leaf) => !this.isInSamePart(leaf, field));
-      const mayBeChance =
-        GUESSABLE.test(value) && (places.holdsOtherThan(this.sentValues) || (isCommon && standsApart));
-      if (equal.length > 0 && mayBeChance) this.unsure.add(field);
-      else for (const leaf of equal) this.add(leaf, sent);
-      if (places.holdsAltered(value, this.sentValues)) this.unsure.add(field);
+  /** The config names the place, so anything else that stands there is the value in another form. */
+  private findWhereTold(sent: Sent): boolean {
+    const selected = this.selectedBy(sent.rule);
+    const places = sent.direct ? selected : selected.named(sent.name);
+    if (places.othersThan(this.sentValues).length > 0 || places.hasStubs) return false;
+    this.add(places.holding(sent.value), sent);
+    return true;
+  }
+
+  private findByName(sent: Sent): boolean {
+    const { value, name, inHeader } = sent;
+    const sameName = this.selectedBy(undefined).named(name);
+    const selected = sent.rule ? this.selectedBy(sent.rule).named(name) : sameName.inPart(inHeader);
+    // From the likeliest place to the least likely. A header's `id` has little to do with an `id` in the Body.
+    const ranks = [selected.inPart(inHeader), selected, sameName.inPart(inHeader), sameName];
+    const rank = ranks.findIndex((places) => places.holding(value).length > 0);
+    const places = ranks[rank];
+    if (!places) return !this.holdsAltered(sameName, value);
+
+    const [equal, everywhere] = [places.holding(value), sameName.holding(value)];
+    const isCommon = COMMON_NAME.test(name);
+    if (this.isOwnId(sent) && (!isCommon || equal.length === everywhere.length)) {
+      this.add(everywhere, sent);
+      return !this.holdsAltered(sameName, value);
     }
-    if (value.length >= UNMISTAKABLE_LENGTH) for (const leaf of sameName.holding(value)) this.add(leaf, sent);
+
+    const isExpectedThere = rank === 0 || (rank < 3 && !isCommon);
+    const standsAlone = equal.length <= sent.fields.length && places.othersThan(this.sentValues).length === 0;
+    if (!isExpectedThere || !standsAlone) return false;
+    this.add(equal, sent);
+    return everywhere.length === equal.length || (isCommon && !looksLikeId(value));
   }
 
-  /** A header's `id` that the reply's header repeats has nothing to do with an `id` in its Body. */
-  private nearest(places: Group, field: PerCallField, value: string): Group {
-    if (!COMMON_NAME.test(field.name) || !GUESSABLE.test(value)) return places;
-    const near = places.inPart(field.inHeader, (leaf) => this.isInSamePart(leaf, field));
-    return near.holding(value).length > 0 ? near : places;
+  /** A value that was made for this call, and that the rest of the request does not ask about, is never data. */
+  private isOwnId({ value, fields }: Sent): boolean {
+    if (!looksLikeId(value) || this.sentValues.size * this.request.length > 1000 * MOST_COMPARISONS) return false;
+    let [count, at] = [0, this.request.indexOf(value)];
+    for (; at !== -1; count++) at = this.request.indexOf(value, at + value.length);
+    return count === fields.length;
   }
 
-  private isInSamePart(leaf: Leaf, { inHeader }: PerCallField): boolean {
-    return lineageOf(leaf).includes(this.reply.header as Node) === inHeader;
+  private holdsAltered(places: Places, value: string): boolean {
+    const others = places.othersThan(this.sentValues);
+    if (others.length * this.sentValues.size > MOST_COMPARISONS) return true;
+    return places.hasStubs || others.some((other) => isAltered(value, other));
   }
 
-  private selectionOf(rule: PerCallRule): Leaves {
-    const known = this.selections.get(rule) ?? new Leaves([...new Set(rule.inReply(this.reply).flatMap(leavesOf))]);
+  /** With no rule, all of the reply's leaves. */
+  private selectedBy(rule: PerCallRule | undefined): Places {
+    const { reply } = this;
+    const known =
+      this.selections.get(rule) ??
+      new Places([...new Set((rule?.inReply(reply) ?? [reply.root]).flatMap(leavesOf))], reply.header);
     this.selections.set(rule, known);
     return known;
   }
 
-  private add(leaf: Leaf, sent: Sent): void {
-    const known = this.repeated.get(leaf) ?? [];
-    if (!known.includes(sent)) this.repeated.set(leaf, [...known, sent]);
+  private add(leaves: readonly Leaf[], sent: Sent): void {
+    for (const leaf of leaves) this.repeated.set(leaf, [...(this.repeated.get(leaf) ?? []), sent]);
   }
 }
 
-/** Some of a reply's leaves, by name. */
-class Leaves {
-  private readonly byName: Map<string, Leaf[]>;
-  private readonly groups = new Map<string | undefined, Group>();
-
-  constructor(private readonly leaves: Leaf[]) {
-    this.byName = groupBy(leaves, nameOf);
-  }
-
-  get all(): Group {
-    return this.named(undefined);
-  }
-
-  named(name: string | undefined): Group {
-    const group = this.groups.get(name) ?? new Group(name === undefined ? this.leaves : (this.byName.get(name) ?? []));
-    this.groups.set(name, group);
-    return group;
-  }
-}
-
-/** The leaves in which one value may stand, by their trimmed values. A list's items ask the same of it many times. */
-class Group {
-  private readonly byValue: Map<string, Leaf[]>;
-  private readonly parts = new Map<boolean, Group>();
+/** Some of a reply's leaves. A list's items ask the same of them many times, so each answer is kept. */
+class Places {
+  private byName: Map<string, Leaf[]> | undefined;
+  private byValue: Map<string, Leaf[]> | undefined;
   private others: string[] | undefined;
+  private stubs: boolean | undefined;
+  private readonly subsets = new Map<string | boolean, Places>();
 
-  constructor(private readonly leaves: Leaf[]) {
-    this.byValue = groupBy(leaves, (leaf) => valueIn(leaf).trim());
+  constructor(
+    private readonly leaves: Leaf[],
+    private readonly header: Element | undefined,
+  ) {}
+
+  named(name: string): Places {
+    this.byName ??= groupBy(this.leaves, nameOf);
+    return this.subset(name, () => this.byName?.get(name) ?? []);
+  }
+
+  inPart(inHeader: boolean): Places {
+    const isThere = (leaf: Leaf): boolean => lineageOf(leaf).includes(this.header as Node) === inHeader;
+    return this.subset(inHeader, () => this.leaves.filter(isThere));
   }
 
   holding(value: string): Leaf[] {
-    return this.byValue.get(value) ?? [];
+    return this.values.get(value) ?? [];
   }
 
-  inPart(inHeader: boolean, isThere: (leaf: Leaf) => boolean): Group {
-    const part = this.parts.get(inHeader) ?? new Group(this.leaves.filter(isThere));
-    this.parts.set(inHeader, part);
-    return part;
-  }
-
-  holdsOtherThan(sent: ReadonlySet<string>): boolean {
-    return this.othersThan(sent).length > 0;
-  }
-
-  /** In another letter case, padded, cut short, inside a longer text, or behind a reference. */
-  holdsAltered(value: string, sent: ReadonlySet<string>): boolean {
-    const others = this.othersThan(sent);
-    if (others.length * sent.size > 200_000) return true;
-    const lowerCase = value.toLowerCase();
-    const isAltered = (other: string): boolean => {
-      if (other === lowerCase || other.replace(/^0+/, "") === value.replace(/^0+/, "")) return true;
-      return !GUESSABLE.test(value) && (other.includes(lowerCase) || (other.length >= 8 && lowerCase.includes(other)));
-    };
-    return others.some(isAltered) || this.holding("").some((leaf) => !isAttribute(leaf) && isReference(leaf));
-  }
-
-  private othersThan(sent: ReadonlySet<string>): string[] {
-    this.others ??= [...this.byValue.keys()]
-      .filter((value) => value && !sent.has(value))
-      .map((value) => value.toLowerCase());
+  othersThan(sent: ReadonlySet<string>): string[] {
+    this.others ??= [...this.values.keys()].filter((value) => value && !sent.has(value));
     return this.others;
+  }
+
+  /** Some only point at their value. */
+  get hasStubs(): boolean {
+    this.stubs ??= this.holding("").some((leaf) => !isAttribute(leaf) && isReference(leaf));
+    return this.stubs;
+  }
+
+  private get values(): Map<string, Leaf[]> {
+    this.byValue ??= groupBy(this.leaves, (leaf) => valueIn(leaf).trim());
+    return this.byValue;
+  }
+
+  private subset(key: string | boolean, leaves: () => Leaf[]): Places {
+    const places = this.subsets.get(key) ?? new Places(leaves(), this.header);
+    this.subsets.set(key, places);
+    return places;
   }
 }
 
@@ -221,12 +240,13 @@ function relatesToEcho(block: Element, { encoding }: Message): Echo {
 function echoAt(leaf: Leaf, sent: Sent[], { text, encoding }: Message): Echo {
   let { start, end } = valueSpan(text, leaf);
   const quote = isAttribute(leaf) ? text[end] : undefined;
-  const trimmed = sent.some(({ value }) => value !== valueIn(leaf));
+  const trimmed = sent.some(({ given }) => given !== valueIn(leaf));
   if (trimmed) {
     // Space that the provider put around the value stays.
     const content = text.slice(start, end);
     start += content.length - content.trimStart().length;
     end -= content.length - content.trimEnd().length;
   }
-  return { start, end, encoding, of: sent.map(({ field }) => field.id), quote, trimmed: trimmed || undefined };
+  const cdata = text.startsWith("<![CDATA[", start) || undefined;
+  return { start, end, encoding, of: sent[0]?.fields[0]?.id, quote, cdata, trimmed: trimmed || undefined };
 }

@@ -8,7 +8,7 @@ import { planCall } from "../planning/planner.js";
 import { storedRequestOf } from "../planning/repeat.js";
 import type { Reason } from "../reasons.js";
 import type { CallRequest, Refusal } from "../request.js";
-import { warnOfRepeats } from "./advice.js";
+import { WARNINGS, warnOfRepeats, warnOfWithheld } from "./advice.js";
 import { type Call, shareable } from "./gate.js";
 import { keptRequest } from "./kept-request.js";
 import { lifetimeOf, type Times } from "./lifetime.js";
@@ -67,7 +67,7 @@ async function judgeError(read: ReadReply, { meaning, reason }: Classified, call
   // A reply that was not understood may be a result, with anything in it.
   const isUnderstood = meaning !== "refusal" || reason === "fault" || reason === "refusal";
   const shared = isUnderstood ? await shareable(read, meaning, call) : undefined;
-  const value = typeof shared === "object" ? shared.value : undefined;
+  const value = shared && "value" in shared ? shared.value : undefined;
   if (meaning === "refusal") return { ...unstorable(reply, reason), value };
   const ofKeyAlone = meaning === "throttled" || !saysUnavailable(reply.status);
   return {
@@ -86,7 +86,7 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
   const { service, operation, rule, writes } = sent.plan;
   if (!operation || !rule || writes) return unstorable(reply, sent.plan.bypass);
 
-  const said = providerRuleIn(service, operation, read.blocks);
+  const said = await providerRuleIn(sent.plan, operation, read.blocks);
   const statement = said === "broken" ? undefined : said;
   const usual = rule.settings.ttl ?? statement?.ttl ?? 0;
   // A reply rule's ttl makes no operation cacheable: it may stand on a service that takes payments too.
@@ -102,11 +102,11 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
   if (statement) noteServiceKey(service, operation, cached.key.serviceKey);
 
   const shared = await shareable(read, "result", call);
-  if (shared === "private") {
-    service.warnOnce("the provider marks replies private or no-store; set storePrivate: true to cache them");
+  if ("reason" in shared) {
+    warnOfWithheld(shared, call.plan);
+    return unstorable(reply, shared.reason);
   }
-  if (typeof shared === "string") return unstorable(reply, shared);
-  if (rule.service.subscribe && !isSubscribed(cached, call.lease)) return unstorable(reply, "not-subscribed");
+  if (rule.config.subscribe && !isSubscribed(cached, call.lease)) return unstorable(reply, "not-subscribed");
   const leased = call.lease ? call.lease.expires - LEASE_MARGIN_MS - call.now : ttl;
   const lifetime = lifetimeOf(message, Math.min(ttl, leased), cached.rule, call);
   if (typeof lifetime === "string") return unstorable(reply, lifetime);
@@ -117,6 +117,7 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
   const meta = { ...shared.value.meta };
   if (derivation && !meta.fault) Object.assign(meta, derivation.meta);
   if (rule.settings.keepRequest) meta.request = await keptRequest(call);
+  if (rule.settings.refresh && !repeatable) service.warnOnce(WARNINGS.notRefreshed, { operation: operation.name });
   return {
     kind: "storable",
     result: { reply },

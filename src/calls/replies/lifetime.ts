@@ -1,4 +1,5 @@
 import type { Message } from "../../formats/soap/message.js";
+import { withValuesInPlace } from "../../formats/soap/references.js";
 import { expiryOf, parseDateTime } from "../../formats/soap/security.js";
 import { textOf } from "../../formats/xml/tree.js";
 import { type Expression, XPathError } from "../../formats/xml/xpath.js";
@@ -31,15 +32,16 @@ export function lifetimeOf(
   const scheduled = rule.expiryAfter?.(sentAt) ?? Number.POSITIVE_INFINITY;
   const lifetime = { ttl, freshUntil: scheduled, notAfter: expiryOf(reply) };
   for (const stated of rule.ttlFrom ? valuesOf(rule.ttlFrom, reply) : []) {
-    if (/^[+-]?\d+(\.\d+)?$/.test(stated)) lifetime.ttl = Math.min(lifetime.ttl, Number(stated) * 1000);
+    // Ten digits would be over thirty years, and are more likely a Unix time.
+    if (/^[+-]?\d{1,9}(\.\d+)?$/.test(stated)) lifetime.ttl = Math.min(lifetime.ttl, Number(stated) * 1000);
     else lifetime.freshUntil = Math.min(lifetime.freshUntil, timeIn(stated));
   }
   return lifetime.ttl <= 0 || Math.min(lifetime.freshUntil, lifetime.notAfter) <= now ? "expired" : lifetime;
 }
 
 /** An empty or nil one states nothing, and so does arithmetic on one that is missing. */
-function valuesOf(expression: Expression, { document }: Message): string[] {
-  const selection = expression.select(document);
+function valuesOf(expression: Expression, reply: Message): string[] {
+  const selection = expression.select(withValuesInPlace(reply));
   const values = selection.kind === "text" ? [selection.text] : selection.nodes.map(textOf);
   const isMissing = selection.kind === "text" && !selection.whole && selection.text === "NaN";
   return isMissing ? [] : values.map((value) => value.trim()).filter((value) => value !== "");

@@ -1,6 +1,7 @@
 import { headerValue } from "../../formats/http/headers.js";
 import { faultOf } from "../../formats/soap/fault.js";
 import { saysProviderFailed } from "../../formats/soap/fault-side.js";
+import { withValuesInPlace } from "../../formats/soap/references.js";
 import type { Reason } from "../reasons.js";
 import type { Meaning, OperationRule } from "../rules/operation-rule.js";
 import type { ReadReply } from "./reading.js";
@@ -29,7 +30,7 @@ export function classify(read: ReadReply, rule: OperationRule | undefined): Clas
   const rules = rule?.replies ?? [];
   if (message && rules.length > 0) {
     if (!message.wholeBody) return { meaning: "refusal", reason: "too-large" };
-    const found = rules.find(({ when }) => when.holds(message.document));
+    const found = rules.find(({ when }) => when.holds(withValuesInPlace(message)));
     if (found) return { meaning: found.is, reason: REASON_BY_RULE[found.is], when: found.when.source, ttl: found.ttl };
   }
   return byDefault(read);
@@ -61,7 +62,8 @@ function byDefault({ original: { status, headers }, message, bytes, unread }: Re
 /** A fault that is not well-formed, or in the wrong encoding, is still the caller's to see. */
 function looksLikeAnswer(bytes: Buffer | undefined): boolean {
   const start = bytes?.toString("latin1", 0, 4096) ?? "";
-  const hasCode = /(faultcode|Value)[^<>]{0,200}>\s*([\w-]+:)?(Client|Sender|Server\.userException)\b/.test(start);
+  const [, code] = /[<:](?:faultcode|Value)\b[^<>]{0,200}>\s*(?:[\w.-]+:)?([\w.-]+)/.exec(start) ?? [];
+  const hasOwnCode = code !== undefined && !/^(Server(?!\.userException)|Receiver|InternalServiceFault)\b/.test(code);
   const hasDetail = /[<:]detail[^<>]{0,200}>\s*<(?!\/|([\w-]+:)?(exception|stack|host))/i.test(start);
-  return hasCode || (hasDetail && /[<:]Fault\b/.test(start));
+  return /[<:]Fault\b/.test(start) && (hasOwnCode || hasDetail);
 }

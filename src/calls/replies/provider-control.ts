@@ -5,6 +5,7 @@ import {
   readInvalidate,
   readResponseCache,
 } from "../../formats/soap/cache-blocks.js";
+import { serialize } from "../../formats/xml/serialize.js";
 import { childNamed, type Element } from "../../formats/xml/tree.js";
 import { XPathError } from "../../formats/xml/xpath.js";
 import type { Invalidation } from "../../storage/database/entry.js";
@@ -44,14 +45,18 @@ export async function piggybacked(plan: Plan, blocks: CacheBlocks): Promise<Inva
 }
 
 /** What the reply's ResponseCache header says; "broken" if it cannot be used; undefined if there is none to heed. */
-export function providerRuleIn(
-  service: Service,
+export async function providerRuleIn(
+  plan: Plan,
   operation: Operation,
   blocks: CacheBlocks,
-): Statement | "broken" | undefined {
+): Promise<Statement | "broken" | undefined> {
+  const { service } = plan;
   const block = blocks !== "unreadable" && blocks.find(({ localName }) => localName === "ResponseCache");
   if (!block || !service.config.providerRules) return undefined;
   try {
+    // A rule is stored as it is, and what is wrong with one is logged.
+    const secret = await secretIn(serialize(block, new Set()), secretsOf(plan));
+    if (secret !== undefined) throw new ProtocolError(`it holds the secret ${secret}`);
     const { freshness, ...expressions } = readResponseCache(block);
     const { serviceKey, messageKey, namespaces } = expressions;
     const { settings } = service.rules.of(operation);

@@ -36,7 +36,7 @@ export interface ReadReply {
 }
 
 /** Enough for a fault with a stack trace. A tree of a whole reply would cost far more than relaying it. */
-const FAULT_NODES = 2000;
+const FAULT_NODES = 20_000;
 /** Where the config has expressions for the reply. About 2 MB of dense XML. */
 export const REPLY_NODES = 100_000;
 /** A reply's header may carry many invalidations. */
@@ -66,7 +66,8 @@ export async function readReply(
     }
 
     const mayRepeat = fields.some((field) => field.rules.length > 0);
-    const wholeBody = hasRules || mayRepeat || !!rule?.ttlFrom || !!rule?.volatile.length;
+    const hasFields = !!cached && !!(rule?.ttlFrom || rule?.volatile.length || rule?.credentials.fields.length);
+    const wholeBody = hasRules || mayRepeat || hasFields;
     const read = (content: Buffer): Promise<Message> =>
       readMessage(content, headerValue(headers, "content-type"), readOptions(limits, wholeBody));
     const message = await read(bytes);

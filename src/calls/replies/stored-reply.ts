@@ -1,6 +1,6 @@
 import { contentCodings } from "../../formats/http/compression.js";
 import { DESCRIBING_BYTES, filterHeaders, headerTokens, type RawHeaders } from "../../formats/http/headers.js";
-import { byteLength, encode } from "../../formats/xml/decode.js";
+import { byteLength, canEncode, encode } from "../../formats/xml/decode.js";
 import { type Edit, escapeValue } from "../../formats/xml/edit.js";
 import type { Span } from "../../formats/xml/scan.js";
 import type { Value } from "../../storage/database/entry.js";
@@ -9,10 +9,11 @@ import { MESSAGE_ID } from "../keys/per-call.js";
 /** Bytes of a reply that repeat a per-call value. It is stored, so fields are only ever added. */
 export interface Echo extends Span {
   encoding: string;
-  /** The ids of the request's fields that had this value. Absent for the MessageID. */
-  of?: string[];
+  /** The id of the request's field. Absent for RelatesTo. */
+  of?: string | undefined;
   /** The quote around it, if it is an attribute's. */
   quote?: string | undefined;
+  cdata?: boolean | undefined;
   trimmed?: boolean | undefined;
   /** What must stand around a new value, where the reply had an empty-element tag. */
   before?: string;
@@ -29,7 +30,9 @@ export interface ReplyMeta {
   /** The others, in order. */
   echoes?: Echo[] | undefined;
   /** By field, a digest of a per-call value that the reply may repeat where it cannot be mended. */
-  pinned?: Record<string, string> | undefined;
+  onlyWith?: Record<string, string> | undefined;
+  /** Lists of fields that had one value, any of which an echo may repeat. */
+  alike?: string[][] | undefined;
   /** Those of the request that fetched it. */
   extras?: readonly string[] | undefined;
   fault?: boolean | undefined;
@@ -92,14 +95,20 @@ export function bodyFor({ body, meta }: StoredReply, valueFor: (id: string) => s
   if (echoes.length === 0) return body;
   const pieces: Buffer[] = [];
   let at = 0;
-  for (const { start, end, encoding, of, quote, trimmed, before = "", after = "" } of echoes) {
-    const value = valueFor(of?.[0] ?? MESSAGE_ID);
+  for (const echo of echoes) {
+    const value = valueFor(echo.of ?? MESSAGE_ID);
     if (value === undefined) continue;
-    const xml = escapeValue(trimmed ? value.trim() : value, encoding, quote);
-    pieces.push(body.subarray(at, start), encode(before + xml + after, encoding));
-    at = end;
+    pieces.push(body.subarray(at, echo.start), encode(written(value, echo), echo.encoding));
+    at = echo.end;
   }
   return Buffer.concat([...pieces, body.subarray(at)]);
+}
+
+/** As the provider wrote the value that stood there. */
+function written(given: string, { encoding, quote, cdata, trimmed, before = "", after = "" }: Echo): string {
+  const value = trimmed ? given.trim() : given;
+  if (cdata && !/]]>|\r/.test(value) && canEncode(value, encoding)) return `<![CDATA[${value}]]>`;
+  return before + escapeValue(value, encoding, quote) + after;
 }
 
 /** Where the echoes stand once the reply's text has been edited. Those in a part that was cut out are gone. */

@@ -6,7 +6,7 @@ import type { ContainmentRule } from "../containment/query.js";
 import type { CredentialRule } from "../keys/credentials.js";
 import type { PerCallRule } from "../keys/per-call.js";
 import type { KeyRule } from "../keys/request-key.js";
-import type { Secret } from "../keys/secrets.js";
+import type { Secret } from "../keys/secret-search.js";
 import type { ProviderRule } from "./learnt-rules.js";
 
 /** What a reply is: the answer that was asked for, another answer, no answer, or a request to slow down. */
@@ -20,7 +20,8 @@ export interface ReplyRule {
 
 /** All that the config and the provider say of one operation, resolved once and handed along with each of its calls. */
 export interface OperationRule {
-  service: ServiceConfig;
+  /** The service's. */
+  config: ServiceConfig;
   settings: OperationConfig;
   limits: Limits;
   provider: ProviderRule | undefined;

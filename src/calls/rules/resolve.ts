@@ -14,7 +14,7 @@ import { isListed } from "../keys/credentials.js";
 import type { HeaderRoles } from "../keys/header-roles.js";
 import type { PerCallRule } from "../keys/per-call.js";
 import type { KeyRule } from "../keys/request-key.js";
-import type { Secret } from "../keys/secrets.js";
+import type { Secret } from "../keys/secret-search.js";
 import type { LearntRule, ProviderRule } from "./learnt-rules.js";
 import type { OperationRule } from "./operation-rule.js";
 import { fingerprintOf, stampOf, takesUnstamped } from "./stamp.js";
@@ -46,7 +46,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
     names.map((name) => dataPathOf(name, config.sources)),
   );
   return {
-    service,
+    config: service,
     settings,
     limits: config.limits,
     policy: { ...settings, ttl: longest },
@@ -57,6 +57,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
       headers: scope.headers,
       blocks: [...service.credentialSoapHeaders, ...sqlCredentialNames(service.sql).soap],
       fields: credentialFields,
+      notSecret: service.notSecret,
     },
     perCall: [
       ...perCallFields.map(({ request, reply }) => fieldRule(own(request), reply === undefined ? reply : own(reply))),
@@ -81,7 +82,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
 
 /** The operator's settings, filled up from what the provider's replies have taught. */
 export function resolveOperation(configured: Configured, learnt: LearntRule, scope: ServiceScope): OperationRule {
-  const { service, settings, writes, policy } = configured;
+  const { config: service, settings, writes, policy } = configured;
   const provider = service.providerRules ? learnt.provider : undefined;
   const containment = containmentOf(settings, provider, learnt.disproved, scope);
   const rule = { ...configured, provider, containment, ttl: writes ? 0 : (policy.ttl ?? provider?.ttl ?? 0) };

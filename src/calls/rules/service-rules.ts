@@ -27,7 +27,7 @@ interface Resolved {
 /** Beside credentials and the headers that replies vary by. */
 const PLANNED_HEADERS = [
   ...["content-type", "content-encoding", "soapaction", "cache-control", "pragma"],
-  ...["accept", "accept-encoding", "accept-language"],
+  ...["accept", "accept-encoding", "accept-language", "connection"],
 ];
 const MOST_HEADER_NAMES = 1000;
 

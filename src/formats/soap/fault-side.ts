@@ -12,10 +12,20 @@ const STACKS_NS =
 /** What WCF adds under includeExceptionDetailInFaults. */
 const WCF_DETAIL = "{http://schemas.datacontract.org/2004/07/System.ServiceModel}ExceptionDetail";
 const DIAGNOSTIC_NAME = /^(stack_?(trace)?|(back_?)?trace|traceback|host_?(name)?|(server|machine|node)_?name)$/i;
-/** A frame as Java or .NET prints it, as Python and PHP do, or the end of Perl's `die`. */
-const STACK_FRAME =
-  /(^|\s)at [\w$<>`/]{1,200}\.[\w$.<>`/]{1,300} ?\(|Traceback \(most recent|(^|\s)#\d+ \S{1,300}\(\d+\): | at \S{1,300} line \d+/;
-const HOST_NAME = /^[a-z\d-]+(\.[a-z\d-]+){2,}$/;
+/** A name that says only that something went wrong. */
+const GENERIC_NAME =
+  /^(_|server|system|internal|runtime|debug|diagnostics?|exception|errors?|fault|cause|details?|info(rmation)?|data)+$/i;
+const STACK_FRAMES = [
+  // Java, and .NET in its several languages.
+  /(^|\s)(at|bei|à|en|em|in|в) [\w$<>`/]{1,200}(\.[\w$<>`/+[\]]{1,200}){1,30}\(/,
+  // Mono, Node, Python, PHP, Ruby and Perl.
+  /\) (\[0x[\da-f]+\]|<0x)|\sat [^\n]{1,300}:\d+:\d+\)?$/m,
+  /Traceback \(most recent|(^|\s)#\d+ \S{1,300}\(\d+\): |\.rb:\d+:in | at \S{1,300}(\.p[lm]|\.cgi|\/\w+) line \d+/,
+];
+const HOST_NAME = /^([a-z\d-]+\.){2,}(com|net|org|local|localdomain|lan|internal|intranet|corp|[a-z]{2}|\d+)$/;
+/** Refinements of `Server` that blame the caller. Axis wraps whatever the service's own code throws in the first. */
+const ANSWERING_CODE = /^Server\.(userException|Unauth(enticated|orized))$/;
+const AXIS_NS = "http://xml.apache.org/axis/";
 
 /** `Server` in SOAP 1.1 and `Receiver` in 1.2, which SOAP 1.1, section 4.4.1, lets "Server.Busy" refine. */
 export function isServerCode(code: Element | undefined): boolean {
@@ -31,16 +41,22 @@ export function codeIn(fault: Element): Element | undefined {
 export function saysProviderFailed(fault: Element): boolean {
   const codes = [codeIn(fault), childNamed(childNamed(childNamed(fault, "Code"), "Subcode"), "Value")];
   if (codes.some(isReceiverSubcode)) return true;
-  // Axis wraps whatever the service's own code throws in this one.
-  if (!isServerCode(codes[0]) || codes.some((code) => qnameIn(code).name === "Server.userException")) return false;
+  if (!isServerCode(codes[0]) || codes.some(isAnsweringCode)) return false;
   const detail = childNamed(fault, "detail") ?? childNamed(fault, "Detail");
   return !detail || !holdsApplicationData(detail);
+}
+
+/** A subcode in a namespace of its own is what SOAP 1.1 would have sent in place of `Server`. */
+function isAnsweringCode(code: Element | undefined): boolean {
+  const { namespace, name } = qnameIn(code);
+  return ANSWERING_CODE.test(name) || (!!namespace && !versionOfNamespace(namespace) && !STACKS_NS.test(namespace));
 }
 
 /** SOAP 1.1 has no subcodes, so there these take the place of `Server`. */
 function isReceiverSubcode(code: Element | undefined): boolean {
   const { namespace, name } = qnameIn(code);
   if (namespace === WCF_NS) return name === "InternalServiceFault" || name === "ServerTooBusy";
+  if (namespace === AXIS_NS) return name === "Server.NoService";
   return ADDRESSING_NS.has(namespace ?? null) && name === "EndpointUnavailable";
 }
 
@@ -56,14 +72,18 @@ function holdsApplicationData(element: Element): boolean {
   return text !== "" && !isStackTrace(text) && !HOST_NAME.test(text);
 }
 
-/** An empty element counts, as in `<NotFound/>`: its name is the answer. */
+/** An element counts by its name, as in `<NotFound/>`, unless that says nothing. */
 function isApplications(element: Element): boolean {
   const isStacks = STACKS_NS.test(element.namespaceURI ?? "") || expandedName(element) === WCF_DETAIL;
   if (isStacks || DIAGNOSTIC_NAME.test(element.localName ?? "")) return false;
   const children = childElements(element);
-  return children.length > 0 ? children.some(isApplications) : !isStackTrace(textOf(element));
+  if (children.length === 0 && isStackTrace(textOf(element))) return false;
+  if (!GENERIC_NAME.test(element.localName ?? "")) return true;
+  return children.length > 0
+    ? children.some(isApplications)
+    : element.attributes.length > 0 || holdsApplicationData(element);
 }
 
 function isStackTrace(text: string): boolean {
-  return STACK_FRAME.test(text.slice(0, 4096));
+  return STACK_FRAMES.some((frame) => frame.test(text.slice(0, 4096)));
 }

@@ -95,9 +95,15 @@ export function attachmentAt(url: string, { attachments }: Message): Attachment 
 /** Equal for attachments that differ only in their Content-ID and in how they are carried. */
 export async function fingerprintOf(part: Attachment, { bytes }: Message): Promise<string> {
   const headers = Object.entries(part.headers).filter(([name]) => !CARRIAGE.includes(name));
+  // Some stacks repeat a generated Content-ID as the part's name. One that a person chose may be a file's name.
+  const generated = part.id && /[\da-f]{12}/i.test(part.id) ? part.id : undefined;
+  const described = headers.map(([name, values]) => [
+    name,
+    values.map((value) => (generated ? value.replaceAll(generated, "") : value)),
+  ]);
   // WS-I Attachments Profile, section 3.8: the Content-ID starts with the name of the WSDL's part.
   const partName = /^([^=@]+)=/.exec(part.id ?? "")?.[1];
-  const facts = JSON.stringify([headers.sort(), transferEncodingOf(part), partName]);
+  const facts = JSON.stringify([described.sort(), transferEncodingOf(part), partName]);
   return await sha256InTurns(facts + (await sha256InTurns(bytes.subarray(part.start, part.end))));
 }
 

@@ -70,6 +70,18 @@ export function pathTo(node: Node): string {
     .join("/");
 }
 
+/** For the node and each element around it within the Header or Body, how many of the siblings before it count. */
+export function positionOf(node: Node, counts: (sibling: Node) => boolean = () => true): number[] {
+  return lineageOf(node)
+    .slice(0, -2)
+    .map((step) => {
+      let before = 0;
+      for (let at = step.previousSibling; at; at = at.previousSibling)
+        if (at.nodeType === ELEMENT && counts(at)) before++;
+      return before;
+    });
+}
+
 export function detachNode(node: Node): void {
   if (isAttribute(node)) node.ownerElement?.removeAttributeNode(node);
   else node.parentNode?.removeChild(node);

@@ -26,7 +26,9 @@ const READ_CONTEXT = new Set(["string", "normalize-space", "string-length", "num
 const TEXT_TEST = 4;
 
 export function childrenOf(syntax: Syntax): Syntax[] {
-  return Object.values(syntax).filter((value): value is Syntax => typeof value === "object" && value !== null);
+  return Object.values(syntax)
+    .flat()
+    .filter((value): value is Syntax => typeof value === "object" && value !== null);
 }
 
 /** The paths of which XPath's conversion to a string or a number would keep only the first node. */
@@ -43,6 +45,28 @@ export function pathsCompared(syntax: Syntax): Syntax[] {
   const isBrackets = syntax.filter !== undefined;
   if (isBrackets) return pathsCompared(syntax.filter as Syntax);
   return isLogic ? childrenOf(syntax).flatMap(pathsCompared) : pathsReadAsText(syntax);
+}
+
+/** The paths that a condition asks to exist, cut off behind their last predicate. Negated ones are left out. */
+export function pathsFiltered(syntax: Syntax): LocationPath[] {
+  const { locationPath, filter, functionName } = syntax;
+  if (locationPath && !filter) {
+    const last = locationPath.steps.findLastIndex(({ predicates }) => predicates.length > 0);
+    return last === -1 ? [] : [{ ...locationPath, steps: locationPath.steps.slice(0, last + 1) }];
+  }
+  const isLogic = ["AndOperation", "OrOperation", "BarOperation"].includes(syntax.constructor.name);
+  const passesOn = isLogic || filter || functionName === "boolean";
+  return passesOn ? childrenOf(syntax).flatMap(pathsFiltered) : [];
+}
+
+/** The paths that start at the node on which the expression is evaluated, or at the root. */
+export function outerPaths(syntax: Syntax): LocationPath[] {
+  if (syntax.filter) return outerPaths(syntax.filter);
+  return syntax.locationPath ? [syntax.locationPath] : childrenOf(syntax).flatMap(outerPaths);
+}
+
+export function functionCalls(syntax: Syntax): Syntax[] {
+  return [...(syntax.functionName ? [syntax] : []), ...childrenOf(syntax).flatMap(functionCalls)];
 }
 
 /** The local names of the nodes whose values are looked at. `selecting`: this path's nodes are a result, not an input. */

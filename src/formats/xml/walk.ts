@@ -1,6 +1,6 @@
 import { ATTRIBUTE, ELEMENT, type Element, type Node, orderOf, TEXT } from "./tree.js";
 
-// Paths with no predicates are most of what users write. The xpath library takes quadratic time over their node sets
+// Simple paths are most of what users write. The xpath library takes quadratic time over their node sets
 // and needs a watchdog, so these are walked here, in linear time, from the library's own parse tree.
 
 export interface LocationPath {
@@ -16,20 +16,22 @@ type Step = (from: readonly Node[]) => Node[];
 type Test = (node: Node) => boolean;
 
 /** The library's numbers. */
-const AXIS = { attribute: 2, child: 3, descendantOrSelf: 5, self: 12 };
+export const AXIS = { attribute: 2, child: 3, descendantOrSelf: 5, self: 12 };
 const TEST = { any: 0, name: 2, text: 4, node: 6 };
 
 /** Gives the nodes that the path selects, in document order. Undefined if the path is not that simple. */
 export function walkerFor(
   path: LocationPath,
   namespaces: Record<string, string>,
+  testOfPredicate: (predicate: unknown) => Test | undefined = () => undefined,
 ): ((from: Node) => Node[]) | undefined {
   const steps: Step[] = [];
   for (const { axis, predicates, nodeTest } of path.steps) {
     const test = testFor(nodeTest, axis === AXIS.attribute ? ATTRIBUTE : ELEMENT, namespaces);
-    const step = test && predicates.length === 0 && stepFor(axis, test);
-    if (!step) return undefined;
-    steps.push(step);
+    const step = test && stepFor(axis, test);
+    const conditions = predicates.map(testOfPredicate);
+    if (!step || conditions.includes(undefined)) return undefined;
+    steps.push(step, ...conditions.map((holds) => (from: readonly Node[]) => from.filter(holds as Test)));
   }
   return (from) => {
     let nodes = [path.absolute ? (from.ownerDocument ?? from) : from];
@@ -53,12 +55,18 @@ function testFor(
 
 function stepFor(axis: number, test: Test): Step | undefined {
   if (axis === AXIS.self) return (from) => from.filter(test);
-  if (axis === AXIS.attribute) {
-    return (from) =>
-      from.flatMap((node) => (node.nodeType === ELEMENT ? [...(node as Element).attributes].filter(test) : []));
-  }
+  if (axis === AXIS.attribute) return (from) => attributesOf(from, test);
   if (axis === AXIS.child) return (from) => childrenOf(from, test);
   return axis === AXIS.descendantOrSelf ? (from) => descendantsOf(from, test) : undefined;
+}
+
+function attributesOf(owners: readonly Node[], test: Test): Node[] {
+  const found: Node[] = [];
+  for (const owner of owners) {
+    const attributes = owner.nodeType === ELEMENT ? (owner as Element).attributes : [];
+    for (let at = 0; at < attributes.length; at++) if (test(attributes[at] as Node)) found.push(attributes[at] as Node);
+  }
+  return found;
 }
 
 function childrenOf(parents: readonly Node[], test: Test): Node[] {

@@ -2,9 +2,19 @@ import { createContext, Script } from "node:vm";
 import library from "xpath";
 import { describeError, errorCode } from "../../base/errors.js";
 import { lineageOf, nameOf } from "./leaves.js";
-import { ANY_NAME, childrenOf, namesRead, pathsCompared, pathsReadAsText, type Syntax } from "./reads.js";
+import {
+  ANY_NAME,
+  childrenOf,
+  functionCalls,
+  namesRead,
+  outerPaths,
+  pathsCompared,
+  pathsFiltered,
+  pathsReadAsText,
+  type Syntax,
+} from "./reads.js";
 import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, textOf, XML_NS } from "./tree.js";
-import { walkerFor } from "./walk.js";
+import { AXIS, type LocationPath, walkerFor } from "./walk.js";
 
 export type Namespaces = Readonly<Record<string, string>>;
 
@@ -28,6 +38,10 @@ interface Value {
   stringValue(): string;
   booleanValue(): boolean;
 }
+interface Context {
+  contextNode: Node;
+  extend(change: Partial<Context>): Context;
+}
 interface Parsed {
   expression: { expression: Syntax };
   evaluate(options: { node: Node; namespaces: (prefix: string) => string | undefined }): Value;
@@ -35,6 +49,8 @@ interface Parsed {
 const xpath = library as unknown as {
   parse(source: string): Parsed;
   XNodeSet: new () => Value;
+  XNumber: new () => Value;
+  PathExpr: new (filter: undefined, predicates: undefined, path: LocationPath) => Syntax;
   XPath: new (syntax: Syntax) => object;
   FunctionResolver: new () => { getFunction(name: string, namespace: string): unknown };
 };
@@ -55,6 +71,7 @@ export class Expression {
   readonly isPlainPath: boolean;
   private readonly reads: ReadonlySet<string>;
   private readonly compared: Parsed[];
+  private readonly filtered: [some: Parsed, all: Parsed][];
   private readonly walk: ((from: Node) => Node[]) | undefined;
   private readonly parsed: Parsed;
   private readonly paths: Parsed[];
@@ -73,8 +90,7 @@ export class Expression {
     }
     const root = this.parsed.expression.expression;
     this.prepare(root, { xml: XML_NS, ...declared });
-    const part = (syntax: Syntax): Parsed =>
-      Object.create(this.parsed, { expression: { value: new xpath.XPath(syntax) } });
+    const part = (syntax: Syntax): Parsed => this.part(syntax);
     const call = root.filter ?? root;
     this.paths = pathsReadAsText(root).map(part);
     this.concatenated = call.functionName === "concat" ? (call.arguments ?? []).map(part) : [];
@@ -82,8 +98,9 @@ export class Expression {
     this.isPlainPath = this.walk !== undefined;
     this.compared = pathsCompared(root).map(part);
     this.reads = new Set(namesRead(root, true));
-    this.walkPlainPaths(root);
-    this.selectsNodes = this.tryOut();
+    this.filtered = pathsFiltered(root).map((path) => this.withAndWithoutPredicates(path));
+    this.walkSimplePaths(root);
+    this.selectsNodes = !!this.tryOut(this.parsed).toArray;
   }
 
   /** Throws XPathError, or XPathTooCostly when evaluation has to be cut short. */
@@ -114,12 +131,32 @@ export class Expression {
     return withTimeLimit(() => this.parsed.evaluate(this.optionsAt(node)).booleanValue());
   }
 
-  /** Whether it compares a path that has several values here. XPath is content if any one of them fits. */
-  comparesSeveral(node: Node): boolean {
-    const valuesOf = (path: Parsed): string[] => (path.evaluate(this.optionsAt(node)).toArray?.() ?? []).map(textOf);
-    return (
-      this.compared.length > 0 && withTimeLimit(() => this.compared.some((path) => new Set(valuesOf(path)).size > 1))
+  /**
+   * As `holds`, but not by one item of a batch alone: a compared path may not have several values, and a path that is
+   * asked to exist may not lose nodes to its last predicate.
+   */
+  holdsForAll(node: Node): boolean {
+    if (!this.holds(node)) return false;
+    if (this.compared.length + this.filtered.length === 0) return true;
+    const nodesOf = (path: Parsed): Node[] => path.evaluate(this.optionsAt(node)).toArray?.() ?? [];
+    return withTimeLimit(
+      () =>
+        this.compared.every((path) => new Set(nodesOf(path).map(textOf)).size <= 1) &&
+        this.filtered.every(([some, all]) => [0, nodesOf(all).length].includes(nodesOf(some).length)),
     );
+  }
+
+  /** Throws XPathError if a part of it can never work on a document with this root. */
+  checkFor(rootName: string): void {
+    const syntax = this.parsed.expression.expression;
+    for (const call of functionCalls(syntax)) this.tryOut(this.part(call));
+    for (const { steps } of outerPaths(syntax)) {
+      const first = steps.find(({ axis }) => axis !== AXIS.self);
+      const localName = first?.nodeTest.localName;
+      const name = first?.axis === AXIS.attribute ? `@${localName}` : localName;
+      if (!localName || name === rootName || (first.axis !== AXIS.child && first.axis !== AXIS.attribute)) continue;
+      throw new XPathError(`a path starts above the ${rootName}, so "${name}" finds nothing; write //${name}`);
+    }
   }
 
   /** Whether another value in this leaf could change which nodes are selected, or what is computed. */
@@ -128,27 +165,58 @@ export class Expression {
   }
 
   /** Wrong argument counts and types show only in evaluation. An empty document needs no time limit. */
-  private tryOut(): boolean {
+  private tryOut(parsed: Parsed): Value {
     try {
-      return !!this.parsed.evaluate(this.optionsAt(new TreeBuilder().document)).toArray;
+      return parsed.evaluate(this.optionsAt(new TreeBuilder().document));
     } catch (error) {
       throw new XPathError(describeError(error));
     }
+  }
+
+  private part(syntax: Syntax): Parsed {
+    return Object.create(this.parsed, { expression: { value: new xpath.XPath(syntax) } });
+  }
+
+  private withAndWithoutPredicates(path: LocationPath): [Parsed, Parsed] {
+    const steps = path.steps.map((step, at) => (at < path.steps.length - 1 ? step : { ...step, predicates: [] }));
+    const [some, all] = [path, { ...path, steps }].map((one) => new xpath.PathExpr(undefined, undefined, one));
+    return [this.part(some as Syntax), this.part(all as Syntax)];
   }
 
   private optionsAt(node: Node): Parameters<Parsed["evaluate"]>[0] {
     return { node, namespaces: (prefix) => this.namespaces[prefix] };
   }
 
-  /** Has the library take the nodes of plain paths from our walk, so that a rule over a large reply stays linear. */
-  private walkPlainPaths(syntax: Syntax): void {
-    const walk = syntax.locationPath && !syntax.filter ? walkerFor(syntax.locationPath, this.namespaces) : undefined;
-    const evaluate = ({ contextNode }: { contextNode: Node }): Value => {
-      const nodes = walk?.(contextNode) ?? [];
+  /** Has the library take the nodes of simple paths from our walk, so that a rule over a large reply stays linear. */
+  private walkSimplePaths(syntax: Syntax): void {
+    for (const child of childrenOf(syntax)) this.walkSimplePaths(child);
+    if (!syntax.locationPath || syntax.filter) return;
+    let context: Context;
+    const testOf = (predicate: unknown): ((node: Node) => boolean) | undefined => {
+      if (this.mayCount(predicate as Syntax)) return undefined;
+      const condition = predicate as { evaluate(context: Context): Value };
+      return (node) => condition.evaluate(Object.assign(context, { contextNode: node })).booleanValue();
+    };
+    const walk = walkerFor(syntax.locationPath, this.namespaces, testOf);
+    const hasPredicates = syntax.locationPath.steps.some(({ predicates }) => predicates.length > 0);
+    const evaluate = (outer: Context): Value => {
+      if (hasPredicates) context = outer.extend({});
+      const nodes = walk?.(outer.contextNode) ?? [];
       return Object.assign(new xpath.XNodeSet(), { nodes, size: nodes.length });
     };
     if (walk) Object.defineProperty(syntax, "evaluate", { value: evaluate });
-    else for (const child of childrenOf(syntax)) this.walkPlainPaths(child);
+  }
+
+  /** Whether a predicate may go by a node's position. */
+  private mayCount(predicate: Syntax): boolean {
+    if (functionCalls(predicate).some(({ functionName }) => functionName === "position" || functionName === "last")) {
+      return true;
+    }
+    try {
+      return this.tryOut(this.part(predicate)) instanceof xpath.XNumber;
+    } catch {
+      return true;
+    }
   }
 
   private prepare(syntax: Syntax, declared: Namespaces): void {

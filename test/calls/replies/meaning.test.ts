@@ -33,6 +33,30 @@ test.for([
   ["a declared fault that is not well-formed", faultWith("<NotFound>a & b</NotFound>"), "refusal"],
   ["WCF's DeserializationFailed", faultWith("", "a:DeserializationFailed", WCF), "refusal"],
   ["WS-Addressing's ActionNotSupported", faultWith("", "a:ActionNotSupported", WSA), "refusal"],
+  [
+    "prose that is no trace",
+    faultWith("<message>No account at example.com (id 7), at order line 3</message>"),
+    "refusal",
+  ],
+  ["a declared fault about a host", faultWith("<NoSuchHost><hostName>web7</hostName></NoSuchHost>"), "refusal"],
+  ["a message key", faultWith("item.not.found"), "refusal"],
+  ["a refused login", faultWith("", "s:Server.Unauthenticated"), "refusal"],
+  [
+    "an application's subcode",
+    fault("Receiver", { ns: SOAP12 }).replace(
+      "</s:Code>",
+      '<s:Subcode><s:Value xmlns:a="urn:x">a:NotFound</s:Value></s:Subcode>$&',
+    ),
+    "refusal",
+  ],
+  ["its own code in the wrong encoding", Buffer.from(faultWith("não", "a:NotFound"), "latin1"), "refusal"],
+  ["an empty exception", faultWith("<exception/>"), "failure"],
+  ["a wrapped host name", faultWith("<ServerInfo><hostName>web7</hostName></ServerInfo>"), "failure"],
+  ["a German .NET trace", faultWith("System.Exception: x\n   bei Shop.Service.Get(String id)"), "failure"],
+  ["a Node trace", faultWith("TypeError: x\n    at get (/app/x.js:1:2)"), "failure"],
+  ["a Ruby trace", faultWith("app/x.rb:12:in `get'"), "failure"],
+  ["Perl's die", faultWith("no database at lib/Shop.pm line 3."), "failure"],
+  ["Axis's NoService", faultWith("", "a:Server.NoService", "http://xml.apache.org/axis/"), "failure"],
   ["an empty detail", faultWith("\n"), "failure"],
   [
     "Axis's host and trace",
@@ -85,6 +109,14 @@ test("a declared fault reaches the caller, and WCF's failure gets the stale copy
   provider.answer({ status: 500, body: faultWith("", "a:InternalServiceFault", WCF) });
   expect(await gateway.value(track(1))).toBe("1#1");
   expect(await failures()).toBe("1");
+});
+
+test("once a revalidation is refused, callers get the refusal", async ({ world, provider }) => {
+  const gateway = await expired(world, { operation: { staleWhileRevalidate: "1h" } });
+  provider.answer(NOT_FOUND);
+  expect(await gateway.value(track(1))).toBe("1#1");
+  await expect.poll(() => gateway.core.cache.lookup.deps.flights.count).toBe(0);
+  expect((await gateway.call(track(1))).text).toBe(NOT_FOUND.body);
 });
 
 test("slow faults for other keys do not make a working key stale", async ({ world, provider }) => {
@@ -144,6 +176,22 @@ describe("reply rules", () => {
       expect((await gateway.call(track(1))).cache).toContain("fwd=stale");
     },
   );
+
+  test("and ttlFrom see the values behind references, even in a circle", async ({ world, provider }) => {
+    const gateway = await world.gateway({
+      operation: { replies: { when: "//R/status/code = 99", is: "refusal" }, ttlFrom: "//ttl" },
+    });
+    const encoded = (code) =>
+      envelope(
+        `<R><status href="#a"/><ttl href="#c"/></R><multiRef id="a"><code href="#b"/><self href="#a"/></multiRef>` +
+          `<multiRef id="b">${code}</multiRef><multiRef id="c">20</multiRef>`,
+      );
+    provider.answer(encoded(99));
+    expect((await gateway.call(track(1))).cache).toContain("detail=refusal");
+    provider.answer(encoded(0));
+    await gateway.call(track(1));
+    expect((await gateway.call(track(1))).cache).toMatch(/hit; ttl=1?\d$/);
+  });
 
   test("make no operation cacheable", async ({ world, provider }) => {
     const gateway = await world.gateway({ service: { replies: { when: "//Value", is: "result", ttl: "1h" } } });

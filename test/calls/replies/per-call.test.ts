@@ -7,10 +7,13 @@ import { dump } from "../../support/dump.js";
 import { MINUTE, test } from "../../support/fixtures.js";
 import { merged } from "../../support/merging.js";
 import { envelope, messageId, operation, result, textIn, track, WSA } from "../../support/messages.js";
+import { include, mtom } from "../../support/multipart.js";
+import { planner } from "../../support/plans.js";
 
 const get = (content, header) =>
   operation("GetTrackingInfo", `<TrackingNumber>7</TrackingNumber>${content}`, { header });
 const tag = (name, value) => `<${name}>${value}</${name}>`;
+const IDS = ["0f8fad5b-d9cb-469f-a165-70867728950e", "7c9e6679-7425-40de-944b-e07fc1f90ae7"];
 const WHOLE = { messageKey: undefined };
 
 /** Calls with each id in turn, holds each answer to the provider's own, and says which were hits. */
@@ -50,6 +53,30 @@ describe("each caller gets their own value, and nothing else changes", () => {
       { perCallFields: "//Trace" },
       (id) => get(`<Trace at="${id}0">${tag("Hop", id)}</Trace>`),
       (id) => result(`<Back at="${id}0">${tag("Hop", ` ${id}\n`)}</Back>`),
+    ],
+    [
+      "CDATA, and data with the same text",
+      { perCallFields: "//Txn" },
+      (id) => get(tag("Txn", `order-00${id}`)),
+      (id) => result(tag("Txn", `<![CDATA[order-00${id}]]>`) + tag("Note", "order-001")),
+    ],
+    [
+      "an id that the Header has, and the reply's Header and Body",
+      { perCallFields: "/Envelope/Header/Txn" },
+      (id) => get("", tag("Txn", `T-100${id}`)),
+      (id) => result(`<Info Txn="T-100${id}"/>`, { header: tag("Txn", `T-100${id}`) }),
+    ],
+    [
+      "a MessageID that comes back as it is",
+      {},
+      (id) => get("", messageId(id)),
+      (id) => result("x", { header: messageId(id) }),
+    ],
+    [
+      "one id in each of a batch's items",
+      { perCallFields: "//Txn" },
+      (id) => get(tag("Txn", `batch-${id}`).repeat(1500)),
+      (id) => result(tag("Txn", `batch-${id}`).repeat(1500)),
     ],
     [
       "the items of a list",
@@ -104,6 +131,34 @@ describe("where a repeat is in doubt, only the same value hits", () => {
       () => result(tag("Txn", 1) + tag("Txn", 9)),
       [1, 1, 2, 3],
     ],
+    [
+      "a member has the name of the user in an ignored block",
+      "//Audit",
+      (user) => get("", tag("Audit", tag("userName", user))),
+      () => result(tag("userName", "alice")),
+      ["alice", "alice", "bob", "carol"],
+    ],
+    [
+      "a scan has the date of the call",
+      "/Envelope/Header/Date",
+      (day) => get("", tag("Date", day)),
+      () => result(tag("Date", "2031-05-05")),
+      ["2031-05-05", "2031-05-05", "2031-05-06", "2031-05-07"],
+    ],
+    [
+      "a row has the number of the call",
+      "//SeqNo",
+      (id) => get(tag("SeqNo", id)),
+      () => result(tag("Row", tag("SeqNo", 1)).repeat(2)),
+      [1, 1, 2, 3],
+    ],
+    [
+      "the call's id is that of the record",
+      "/Envelope/Header/id",
+      (id) => get(tag("id", IDS[0]), tag("id", id)),
+      (id) => result(tag("id", IDS[0]), { header: tag("id", id) }),
+      [IDS[0], IDS[0], IDS[1], "third"],
+    ],
   ])(
     "if %s, until a call shows that it was chance",
     async ([, perCallFields, request, reply, ids], { world, provider }) => {
@@ -116,18 +171,33 @@ describe("where a repeat is in doubt, only the same value hits", () => {
     ["in upper case", (id) => tag("Txn", id.toUpperCase())],
     ["inside a longer text", (id) => tag("Txn", `re:${id}`)],
     ["behind an href", (id) => `<Txn href="#a"/><multiRef id="a">${id}</multiRef>`],
-  ])("if it comes back %s", async ([, content], { world, provider }) => {
-    const gateway = await world.gateway({ service: { perCallFields: "//Txn" } });
+    ["cut short", (id) => tag("Txn", id.slice(0, 6))],
+    ["in a message", (id) => tag("Txn", id) + tag("Message", `Request ${id} is done`)],
+    ["in quoted XML", (id) => `&lt;Txn&gt;${id}&lt;/Txn&gt;`],
+    ["in any other form where the config expects it", (id) => tag("Yours", btoa(id)), "//Yours"],
+  ])("if it comes back %s", async ([, content, reply], { world, provider }) => {
+    const gateway = await world.gateway({ service: { perCallFields: { request: "//Txn", reply } } });
     expect(
       await hitsOf(
         gateway,
         provider,
-        ["abc-1", "abc-1", "abc-2"],
+        [IDS[0], IDS[0], IDS[1]],
         (id) => get(tag("Txn", id)),
         (id) => result(content(id)),
       ),
     ).toEqual([false, true, false]);
     expect(world.logs.filter((line) => line.includes("cannot be mended"))).toHaveLength(1);
+  });
+
+  test("if a MessageID comes back in the Body, or a Content-ID does", async ({ world, provider }) => {
+    const gateway = await world.gateway({ operation: WHOLE });
+    const asked = [IDS[0], IDS[0], IDS[1]];
+    const request = (id) => get("", messageId(`urn:uuid:${id}`));
+    expect(await hitsOf(gateway, provider, asked, request, (id) => result(id))).toEqual([false, true, false]);
+
+    provider.answer(({ text }) => result(/cid:[^"]*/.exec(text)[0]));
+    for (const { body, headers } of [1, 2].map(() => mtom((url) => get(include(url)), ["scan"])))
+      expect(body.toString()).toContain(await gateway.value(body, { headers }));
   });
 
   test("if two fields had one value", async ({ world, provider }) => {
@@ -275,6 +345,15 @@ describe("credentials in the envelope", () => {
     expect([await ask("acct1"), await ask("bcct2"), await ask("acct1")]).toEqual(["7#1", "7#2", "7#1"]);
   });
 
+  test("count by where they stand", async ({ world }) => {
+    const gateway = await world.gateway({
+      operation: { ...WHOLE, credentials: "partition", credentialFields: "//Pin" },
+    });
+    const cards = (...pins) => get(pins.map((pin, at) => tag("Card", tag("No", at) + pin)).join(""));
+    const pin = tag("Pin", 98765);
+    expect([await gateway.value(cards(pin, "")), await gateway.value(cards("", pin))]).toEqual(["7#1", "7#2"]);
+  });
+
   test("behind an href bypass, since their value stands elsewhere", async ({ world }) => {
     const gateway = await world.gateway({ operation: { credentials: "partition", credentialFields: "//login" } });
     expect((await gateway.call(get('<login href="#a"/><multiRef id="a">x</multiRef>'))).cache).toContain(
@@ -310,6 +389,28 @@ test("onlyIf caches the requests that meet it, and forwards the others once, unm
     expect(replies.map(({ cache }) => cache)).toEqual(Array(2).fill("soapcache; fwd=bypass; detail=only-if"));
     expect([provider.calls - before, provider.last.text]).toEqual([2, request]);
   }
+});
+
+test.for([
+  ["//call[method = 'read']", "<call><method>write</method></call>"],
+  ["boolean(//method[. = 'read']) and //call", "<call><method>write</method></call>"],
+  ["not(//method = 'write')", '<call><method href="#a"/></call><multiRef id="a">write</multiRef>'],
+])("onlyIf %s does not let a write pass beside a read", async ([onlyIf, write]) => {
+  const { plan } = planner({ onlyIf });
+  const read = "<call><method>read</method></call>";
+  expect((await plan(operation("Batch", read + read))).bypass).toBeUndefined();
+  expect((await plan(operation("Batch", read + write))).bypass).toBe("only-if");
+});
+
+test("a refresh sends a new UUID as its transaction id", async ({ world, provider }) => {
+  const settings = { operation: { refresh: true, perCallFields: "//Txn" }, manager: { refreshInterval: "20ms" } };
+  const gateway = await world.gateway(settings);
+  await gateway.call(get(tag("Txn", `app-${IDS[0]}`)));
+  await gateway.settle();
+  world.clock.advance(4.8 * MINUTE);
+  await gateway.call(get(tag("Txn", "other")));
+  await expect.poll(() => provider.calls).toBe(2);
+  expect(textIn(provider.last.text, "Txn")).toMatch(/^app-(?!0f8fad5b)[\da-f-]{36}$/);
 });
 
 test("with any values, encodings, compression and merged callers, each answer is what the provider would have sent", async ({
@@ -350,10 +451,12 @@ test("with any values, encodings, compression and merged callers, each answer is
   await fc.assert(
     fc.asyncProperty(round, async ({ callers, charset, zips }) => {
       const key = ++number;
+      // Data may have the same text as a value, unless that is random.
+      const same = callers[0].txn.length < 36 ? callers[0].txn : "";
       const replyTo = ({ txn, ref, id, urn }) =>
         encoded(
           envelope(
-            `<R>é€<Echo yours="${attribute(ref)}"/>${tag("Txn", content(txn))}<id>1</id><n>${key}</n>${tag("Same", content(callers[0].txn))}</R>`,
+            `<R>é€<Echo yours="${attribute(ref)}"/>${tag("Txn", content(txn))}<id>1</id><n>${key}</n>${tag("Same", content(same))}</R>`,
             { header: `${tag("id", content(id))}<RelatesTo xmlns="${WSA}">${urn}</RelatesTo>` },
           ),
           charset,

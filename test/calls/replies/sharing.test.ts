@@ -68,12 +68,23 @@ describe("a caller who waited", () => {
     ["a private fault", { status: 500, headers: { "Cache-Control": "private" }, body: fault("Server") }],
     ["a fault that may be about another's credentials", { status: 500, body: fault("Server") }],
     ["an error page with another's token", { status: 502, body: "<html>Bearer token-of-ann failed" }],
+    ["a page that names another", { status: 500, body: "<html>Account annabel is locked" }],
     ["another's throttling", { status: 429, body: "slow down" }],
   ])("makes their own call in place of %s", async ([, reply], { world, provider }) => {
     const gateway = await world.gateway({ operation: { credentials: "shared" } });
     provider.answer(({ number }) => (number === 1 ? reply : result("bob's")));
     const [ann, bob] = await merged(gateway, provider, as(gateway, "token-of-ann"), as(gateway, "token-of-bob"));
     expect([ann.text, bob.text]).toEqual([reply.body, result("bob's")]);
+  });
+
+  test("makes their own call if the other's session was in an ignored block", async ({ world, provider }) => {
+    const gateway = await world.gateway({
+      operation: { messageKey: undefined },
+      service: { ignoreSoapHeaders: "Session" },
+    });
+    provider.answer(({ number }) => (number === 1 ? { status: 500, body: fault("Server") } : result("bob's")));
+    const [ann, bob] = ["ann-1", "bob-1"].map((token) => () => gateway.call(track(1, { header: session(token) })));
+    expect((await merged(gateway, provider, ann, bob))[1].text).toBe(result("bob's"));
   });
 
   test.for([
@@ -126,6 +137,7 @@ describe("HTTP headers", () => {
       for (const [at, headers] of asked.entries())
         expect(await gateway.value(track(1), { headers })).toBe(`1#${at + 1}`);
     expect(await gateway.value(track(1), { headers: { "Accept-Language": "*" } })).toBe("1#1");
+    expect(await gateway.value(track(1), { headers: { "X-Tenant": "a", Connection: "close, X-Tenant" } })).toBe("1#1");
     expect(provider.calls).toBe(asked.length);
   });
 
@@ -199,6 +211,12 @@ test("where a parameter stands is part of a query", async ({ world, provider }) 
   expect(await derives(`${within("exclude")}<maxPrice>9</maxPrice>`)).toBe(false);
   expect(await derives(within("include") + within("other"))).toBe(false);
   expect(await derives(within("filter"))).toBe(true);
+  for (const name of ["skip", "ohne"]) expect(await derives(within(name)), name).toBe(false);
+
+  const modes = (first, second) => `<f mode="in">${first}</f><f mode="out">${second}</f>`;
+  await derives(modes("<genre>sf</genre>", ""));
+  expect(await derives(modes("", "<genre>sf</genre>"))).toBe(false);
+  expect(await derives(`${modes("<genre>sf</genre>", "")}<maxPrice>9</maxPrice>`)).toBe(true);
 });
 
 describe("under the operator's serviceKey", () => {

@@ -15,14 +15,18 @@ const { element } = fc.letrec((tie) => ({
     )
     .map(([tag, attributes, children]) => `<${tag} xmlns:p="urn:p"${attributes}>${children.join("")}</${tag}>`),
 }));
+const predicate = fc.constantFrom(
+  ...["", "", "", "[@a]", "[b]", "[. = 't']", "[not(a[@b = 2])]", "[local-name() = 'a'][*]"],
+  ...["[1]", "[last()]", "[count(*)]", "[position() > 1]", "[@a][2]"],
+);
 const step = fc
-  .tuple(fc.constantFrom("/", "//"), fc.oneof(name, fc.constantFrom("*", ".", "node()")))
-  .map((parts) => parts.join(""));
+  .tuple(fc.constantFrom("/", "//"), fc.oneof(name, fc.constantFrom("*", ".", "node()")), predicate)
+  .map(([slash, test, condition]) => slash + test + (test === "." ? "" : condition));
 const path = fc
   .tuple(fc.array(step, { maxLength: 3 }), fc.constantFrom("", "/text()", "/@a", "//@p:a", "/@*"))
   .map(([steps, last]) => `//Body${steps.join("")}${last}`);
 
-test("a plain path selects what the xpath library selects, in the same order", async () => {
+test("a simple path selects what the xpath library selects, in the same order", async () => {
   let selected = 0;
   const property = fc.asyncProperty(element, path, async (xml, source) => {
     const { document } = await readEnvelope(Buffer.from(envelope(xml)), undefined, {
@@ -31,10 +35,10 @@ test("a plain path selects what the xpath library selects, in the same order", a
       headerNodes: 50,
     });
     const places = (text) => new Expression(text, { p: "urn:p" }).nodes(document).map(orderOf);
-    // The predicate makes the library do it.
-    expect(places(source)).toEqual(places(`/*[true()]${source}`));
+    // The brackets make the library do it.
+    expect(places(source)).toEqual(places(`(/*)${source}`));
     selected += places(source).length;
   });
-  await fc.assert(property, { seed: 8, numRuns: 1000 });
+  await fc.assert(property, { seed: 8, numRuns: 2000 });
   expect(selected).toBeGreaterThan(300);
 });
