@@ -56,13 +56,35 @@ begin
 end
 $do$;
 
+-- The setting soapcache.max_age in seconds, or null. It takes what an interval does, such as 30s, 5 min or 0.
+create or replace function soapcache_bridge.max_age() returns bigint language plpgsql stable as $$
+declare
+  setting text := nullif(current_setting('soapcache.max_age', true), '');
+  seconds numeric;
+begin
+  if setting is null then return null; end if;
+  begin
+    seconds := extract(epoch from setting::interval);
+  exception when data_exception then null;
+  end;
+  if seconds >= 0 then return floor(least(seconds, 2147483647)); end if;
+  raise exception 'soapcache: soapcache.max_age must be a duration such as 30s or 5min, not "%"', setting
+    using errcode = 'SC002';
+end
+$$;
+
+-- Earlier forms, which had no headers.
+drop function if exists soapcache_bridge.exchange(text, text, text, text[], integer),
+  soapcache_bridge.one(text, text, text, text), soapcache_bridge.many(text, text, text[], integer);
+
 -- Rows come as calls finish. A row numbered 0 says that there are more.
 create or replace function soapcache_bridge.exchange(
-  service text, operation text, action text, inputs text[], parallelism integer
+  service text, operation text, action text, inputs text[], parallelism integer, headers jsonb
 ) returns table (ordinal integer, outcome text, payload text, fault_code text, fault text) language plpgsql as $$
 declare
   message text := encode(convert_to(json_build_object(
-    'service', service, 'operation', operation, 'action', action, 'inputs', inputs, 'parallelism', parallelism
+    'service', service, 'operation', operation, 'action', action, 'inputs', inputs, 'parallelism', parallelism,
+    'headers', headers::text, 'maxAge', soapcache_bridge.max_age(), 'validate', true
   )::text, 'UTF8'), 'base64');
   r record;
   next_message text;
@@ -87,13 +109,14 @@ begin
 end
 $$;
 
-create or replace function soapcache_bridge.one(service text, operation text, action text, input text) returns text
-language plpgsql as $$
+create or replace function soapcache_bridge.one(
+  service text, operation text, action text, input text, headers jsonb default null
+) returns text language plpgsql as $$
 declare
   r record;
 begin
   if service is null or input is null then return null; end if;
-  select * into r from soapcache_bridge.exchange(service, operation, action, array[input], 1);
+  select * into r from soapcache_bridge.exchange(service, operation, action, array[input], 1, headers);
   if r.outcome = 'fault' then
     raise exception 'SOAP fault %: %', r.fault_code, r.fault using errcode = 'SC001', detail = r.fault_code;
   elsif r.outcome = 'error' then
@@ -103,11 +126,12 @@ begin
 end
 $$;
 
-create or replace function soapcache_bridge.many(service text, operation text, inputs text[], parallelism integer)
-returns table (ordinal integer, payload text, outcome text, fault text) language sql strict as $$
+create or replace function soapcache_bridge.many(
+  service text, operation text, inputs text[], parallelism integer, headers jsonb default 'null'
+) returns table (ordinal integer, payload text, outcome text, fault text) language sql strict as $$
   select n, r.payload, r.outcome, coalesce(r.fault_code || ': ', '') || r.fault
   from generate_series(1, cardinality(inputs)) n
-  left join soapcache_bridge.exchange(service, nullif(operation, ''), null, inputs, parallelism) r on r.ordinal = n
+  left join soapcache_bridge.exchange(service, nullif(operation, ''), null, inputs, parallelism, headers) r on r.ordinal = n
   order by n
 $$;
 
@@ -125,6 +149,14 @@ begin
 end
 $$;
 
+create or replace function soapcache.invoke(service text, operation text, args jsonb, headers jsonb) returns jsonb
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+  if operation is null then return null; end if;
+  return soapcache_bridge.one(service, operation, null, args::text, headers)::jsonb;
+end
+$$;
+
 create or replace function soapcache.call_many(service text, envelopes xml[], parallelism integer default 8)
 returns table (ordinal integer, response xml, outcome text, fault text)
 language sql strict security definer set search_path = pg_catalog, pg_temp as $$
@@ -132,21 +164,53 @@ language sql strict security definer set search_path = pg_catalog, pg_temp as $$
   from soapcache_bridge.many(service, '', envelopes::text[], parallelism)
 $$;
 
-create or replace function soapcache.invoke_many(service text, operation text, args jsonb[], parallelism integer default 8)
-returns table (ordinal integer, response jsonb, outcome text, fault text)
-language sql strict security definer set search_path = pg_catalog, pg_temp as $$
-  select ordinal, payload::jsonb, outcome, fault from soapcache_bridge.many(service, operation, args::text[], parallelism)
+create or replace function soapcache.invoke_many(
+  service text, operation text, args jsonb[], parallelism integer default 8, headers jsonb default null
+) returns table (ordinal integer, response jsonb, outcome text, fault text)
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+  select ordinal, payload::jsonb, outcome, fault
+  from soapcache_bridge.many(service, operation, args::text[], parallelism, coalesce(headers, 'null'))
+$$;
+
+-- An earlier installation had the functions without headers. Whoever could call those can call these. Beside the new
+-- invoke_many the old would make calls ambiguous, so it goes, or moves out of the way if a view needs it.
+do $$
+declare
+  earlier regprocedure := to_regprocedure('soapcache.invoke_many(text, text, jsonb[], integer)');
+  granted record;
+begin
+  if earlier is null then return; end if;
+  for granted in
+    select successor, grantee::regrole as role, is_grantable
+    from (values
+      (earlier, 'soapcache.invoke_many(text, text, jsonb[], integer, jsonb)'),
+      ('soapcache.invoke(text, text, jsonb)', 'soapcache.invoke(text, text, jsonb, jsonb)')
+    ) f (predecessor, successor)
+    join pg_proc on oid = predecessor, aclexplode(proacl)
+    where grantee <> 0
+  loop
+    execute format('grant execute on function %s to %s %s', granted.successor, granted.role,
+      case when granted.is_grantable then 'with grant option' end);
+  end loop;
+  begin
+    execute 'drop function ' || earlier;
+  exception when dependent_objects_still_exist then
+    execute format('alter function %s set schema soapcache_bridge', earlier);
+  end;
+end
 $$;
 
 -- Lets a role call. Run it as the owner of these functions.
 create or replace procedure soapcache_bridge.grant_to(role name) language plpgsql as $$
 begin
-  execute format('grant execute on function soapcache.call, soapcache.call_many, soapcache.invoke, soapcache.invoke_many to %I', role);
+  execute format('grant execute on function soapcache.call, soapcache.call_many, soapcache.invoke(text, text, jsonb),
+    soapcache.invoke(text, text, jsonb, jsonb), soapcache.invoke_many to %I', role);
 end
 $$;
 
 grant usage on schema soapcache to public;
-revoke all on function soapcache.call, soapcache.call_many, soapcache.invoke, soapcache.invoke_many from public;
+revoke all on function soapcache.call, soapcache.call_many, soapcache.invoke(text, text, jsonb),
+  soapcache.invoke(text, text, jsonb, jsonb), soapcache.invoke_many from public;
 
 -- Roles belong to the whole server: it may be there already, or the owner may not be allowed to make it.
 do $$

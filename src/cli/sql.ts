@@ -36,9 +36,16 @@ export async function functions(name: string, options: SqlOptions): Promise<void
   requireService(config, name);
   note(`Reading the WSDL of ${name} ...`);
   const service = offlineService(config, name);
-  const generated = generateFunctions(name, await TypedService.of(service).finally(() => service.close()));
+  const typed = await TypedService.of(service).finally(() => service.close());
+  const unusable = typed.operations.filter(({ input }) => input.missing);
+  const whyNot = unusable.map((operation) => `${operation.name} cannot be called: ${operation.input.missing}`);
+  if (unusable.length === typed.operations.length) throw new UserError(whyNot[0]);
+  for (const line of whyNot) note(`warning: ${line}`);
+
+  const generated = generateFunctions(name, typed);
+  const needed = `soapcache.invoke(text, text, jsonb${generated.some(({ takesHeaders }) => takesHeaders) ? ", jsonb" : ""})`;
   const needsBase = `do $$ begin
-  if to_regproc('soapcache.invoke_many') is null then raise exception 'run "soapcache sql install" on this database first'; end if;
+  if to_regprocedure('${needed}') is null then raise exception 'run "soapcache sql install" on this database first'; end if;
 end $$;`;
   // The cache's own database needs no separate step.
   const own = !options.print && !options.database && (await installedAddress(config)) === undefined;

@@ -33,10 +33,10 @@ export interface Outline {
 
 const WSDL_NS = "http://schemas.xmlsoap.org/wsdl/";
 const SCHEMA_NS = /^http:\/\/www\.w3\.org\/(1999|2000\/10|2001)\/XMLSchema$/;
-const BINDING_NS: Record<string, SoapVersion> = {
-  "http://schemas.xmlsoap.org/wsdl/soap/": "1.1",
-  "http://schemas.xmlsoap.org/wsdl/soap12/": "1.2",
-};
+export const BINDING_NS: ReadonlyMap<string, SoapVersion> = new Map([
+  ["http://schemas.xmlsoap.org/wsdl/soap/", "1.1"],
+  ["http://schemas.xmlsoap.org/wsdl/soap12/", "1.2"],
+]);
 
 /** Throws MalformedXml or XmlLimitExceeded, or Error if the document is neither a WSDL 1.1 nor a schema. */
 export async function outlineOf(text: string): Promise<Outline> {
@@ -62,7 +62,7 @@ class OutlineReader implements Visitor {
     if (tag.uri === WSDL_NS) this.openWsdl(tag, span);
     else if (SCHEMA_NS.test(tag.uri) && ["import", "include", "redefine", "override"].includes(tag.local)) {
       this.refer("xsd", tag, span, "schemaLocation");
-    } else if (Object.hasOwn(BINDING_NS, tag.uri)) this.openBinding(tag, span, BINDING_NS[tag.uri] as SoapVersion);
+    } else if (BINDING_NS.has(tag.uri)) this.openBinding(tag, span, BINDING_NS.get(tag.uri) as SoapVersion);
     // WCF repeats the address in an endpoint reference inside the port.
     else if (tag.local === "Address" && ADDRESSING_NS.has(tag.uri) && this.within("port"))
       this.endpointAddressStart = span.end;

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { within } from "../../base/timing.js";
-import type { SqlCall, SqlResult } from "./sql-calls.js";
+import type { SqlCall } from "./sql-calls.js";
+import type { SqlResult } from "./sql-result.js";
 
 export const MOST_PARALLELISM = 256;
 
@@ -11,6 +12,9 @@ export const requestSchema = z.object({
   action: z.string().nullish(),
   inputs: z.array(z.string().nullable()),
   parallelism: z.number().int().min(1).max(MOST_PARALLELISM),
+  headers: z.string().nullish(),
+  maxAge: z.number().int().min(0).nullish(),
+  validate: z.boolean().optional(),
 });
 
 export type Finished = SqlResult & { ordinal: number };

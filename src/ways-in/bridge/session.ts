@@ -3,7 +3,8 @@ import type { Socket } from "node:net";
 import { type SecureContext, TLSSocket } from "node:tls";
 import { Batch, MOST_PARALLELISM, requestSchema } from "./batch.js";
 import { MECHANISM, type Scram } from "./scram.js";
-import type { SqlCall, SqlResult } from "./sql-calls.js";
+import type { SqlCall } from "./sql-calls.js";
+import type { SqlResult } from "./sql-result.js";
 import {
   CANCEL_REQUEST,
   cString,

@@ -1,136 +1,202 @@
+import { randomUUID } from "node:crypto";
 import { describeError, UserError } from "../../base/errors.js";
 import type { Service } from "../../calls/service.js";
 import { nearest } from "../../config/values.js";
 import type { Envelope } from "../../formats/soap/envelope.js";
-import { Shapes, type Signature } from "../../upstream/wsdl/shapes.js";
-import { endpointsOf, operationsOf, render, type Snapshot, type WsdlOperation } from "../../upstream/wsdl/snapshot.js";
-import { LESS_THAN, parseExactly, toSoapArguments } from "./json-in.js";
-import { JsonWriter } from "./json-out.js";
+import { renderEnvelope } from "../../formats/soap/fault.js";
+import { childElements, expandedName } from "../../formats/xml/tree.js";
+import { type NewElement, writeElement } from "../../formats/xml/write.js";
+import { type Model, modelOf, type Operation } from "../../upstream/wsdl/model/model.js";
+import { expanded } from "../../upstream/wsdl/model/types.js";
+import { type Endpoint, endpointsOf, PORT_PREFIX, type Snapshot } from "../../upstream/wsdl/snapshot.js";
+import { type JsonObject, parseExactly } from "./json-in.js";
+import { JsonWriter } from "./reply/json-out.js";
+import { addressingBlocksFor } from "./request/addressing.js";
+import { bodyFrom, headersFrom, type Writing } from "./request/message.js";
 
 export interface BuiltCall {
   xml: string;
   action: string;
   /** The port's path suffix. */
   path: string;
+  reader: Reader;
+  /** The WS-Addressing MessageID that was made for it. */
+  messageId: string | undefined;
+}
+
+/** One for each operation. */
+export interface Reader {
+  /** Unique in the process. */
+  id: number;
   /** The reply's result as JSON text. */
   read(reply: Envelope): string;
 }
 
-/** The part of a `soap` client that is used. */
-type Method = (
-  args: unknown,
-  callback: (error: unknown) => void,
-  options: { capture(url: string, xml: string): void },
-) => void;
-type SoapClient = Record<string, Record<string, Record<string, Method>>> & {
-  wsdl: {
-    options: { forceSoap12Headers?: boolean };
-    definitions: {
-      bindings: Record<string, object>;
-      services: Record<string, { ports: Record<string, { binding?: object }> }>;
-    };
-  };
-};
+export interface BuildOptions {
+  /** The header blocks, as JSON text. */
+  headers?: string | null | undefined;
+  /** Refuse what the schema cannot take. */
+  validate?: boolean;
+}
 
-/** Never dialled: the client below has no network. */
-const BASE = "http://wsdl.invalid";
-const EMPTY_SCHEMA = '<schema xmlns="http://www.w3.org/2001/XMLSchema"/>';
-const loaded = new WeakMap<Snapshot, Promise<TypedService>>();
+const loaded = new WeakMap<Snapshot, { config: Service["config"]; typed: Promise<TypedService> }>();
+let readers = 0;
 
-/** A service's operations by name, with JSON in and out. The `soap` package builds the envelopes. */
+/** A service's operations by name, with JSON in and out. */
 export class TypedService {
-  private readonly signatures = new Map<WsdlOperation, Signature>();
-  /** One for each name, by SOAP 1.1 where there is a choice. */
-  readonly operations: WsdlOperation[];
+  /** One for each name. */
+  readonly operations: Operation[];
+  /** By name, element, and "port.name": the operation, and those of its port that overload it. */
+  private readonly named = new Map<string, Operation[]>();
+  private readonly readers = new Map<Operation, Reader>();
+  private readonly endpoints: Map<string, Endpoint>;
+  private readonly upstream: URL;
+  private readonly standing: JsonObject;
 
   private constructor(
     snapshot: Snapshot,
-    private readonly client: SoapClient,
-    private readonly shapes: Shapes,
+    private readonly model: Model,
+    { config }: Pick<Service, "config">,
   ) {
-    const all = operationsOf(snapshot).sort((a, b) => a.version.localeCompare(b.version));
-    this.operations = all.filter((operation) => all.find(({ name }) => name === operation.name) === operation);
+    this.upstream = new URL(config.upstream);
+    this.endpoints = endpointsOf(snapshot, this.upstream);
+    this.standing = config.sql.soapHeaders;
+    const preferred = model.operations.toSorted((a, b) => this.rankOf(a) - this.rankOf(b));
+    for (const operation of preferred) this.offer(operation.name, operation);
+    this.operations = [...this.named.values()].map(([first]) => first as Operation);
+    for (const operation of preferred) {
+      if (!this.named.has(operation.element)) this.offer(operation.element, operation);
+      if (operation.port) this.offer(`${operation.port.name}.${operation.name}`, operation);
+    }
   }
 
   /** Throws UserError. */
-  static async of(service: Service): Promise<TypedService> {
+  static async of(service: Pick<Service, "name" | "config" | "wsdl">): Promise<TypedService> {
     const snapshot = await service.wsdl.atHand();
-    const loading = loaded.get(snapshot) ?? TypedService.load(snapshot, service);
-    loaded.set(snapshot, loading);
-    return await loading;
+    const known = loaded.get(snapshot);
+    if (known?.config === service.config) return await known.typed;
+    const typed = TypedService.load(snapshot, service);
+    loaded.set(snapshot, { config: service.config, typed });
+    return await typed;
   }
 
-  private static async load(snapshot: Snapshot, service: Service): Promise<TypedService> {
-    const endpoints = endpointsOf(snapshot, service.upstream);
-    const httpClient = {
-      request(
-        url: string,
-        xml: string | null,
-        done: (...result: unknown[]) => void,
-        _headers: unknown,
-        options: Parameters<Method>[2],
-      ): void {
-        if (xml) {
-          options.capture(url, xml);
-          return;
-        }
-        const id = url === `${BASE}?wsdl` ? snapshot.documents[0]?.id : url.split("=").at(-1);
-        const document = snapshot.documents.find((candidate) => candidate.id === id);
-        setImmediate(done, null, { status: 200 }, document ? render(document, endpoints, BASE) : EMPTY_SCHEMA);
-      },
-    };
+  private static async load(snapshot: Snapshot, service: Pick<Service, "name" | "config">): Promise<TypedService> {
     try {
-      const { default: soap } = await import("soap");
-      const client = await soap.createClientAsync(`${BASE}?wsdl`, {
-        httpClient: httpClient as never,
-        disableCache: true,
-      });
-      return new TypedService(snapshot, client as never, await Shapes.of(snapshot));
+      const model = await modelOf(snapshot);
+      if (model.operations.length === 0) throw new Error(model.problems[0] ?? "it has no SOAP operations");
+      checkStanding(service.config.sql.soapHeaders, model);
+      return new TypedService(snapshot, model, service);
     } catch (error) {
       throw new UserError(`the WSDL of "${service.name}" cannot be used to build calls: ${describeError(error)}`);
     }
   }
 
-  signature(operation: WsdlOperation): Signature {
-    const signature = this.signatures.get(operation) ?? this.shapes.signature(operation);
-    this.signatures.set(operation, signature);
-    return signature;
-  }
+  /** Throws UserError for an unknown operation, or for arguments that it cannot take. */
+  async build(
+    name: string,
+    argumentsJson: string,
+    { headers, validate = false }: BuildOptions = {},
+  ): Promise<BuiltCall> {
+    const { writing, body } = this.firstThatTakes(parseExactly(argumentsJson), this.find(name), validate);
+    const { operation } = writing;
+    const { addressing, version } = operation;
+    const { port, url } = this.endpointOf(operation);
 
-  /** Throws UserError for an unknown operation or argument. */
-  async build(name: string, argumentsJson: string): Promise<BuiltCall> {
-    const operation =
-      this.operations.find((one) => one.name === name) ?? this.operations.find((one) => one.element === name);
-    if (!operation) {
-      throw new UserError(
-        `the WSDL has no operation "${name}"; did you mean "${nearest(
-          name,
-          this.operations.map((one) => one.name),
-        )}"?`,
-      );
-    }
-    const { input, output } = this.signature(operation);
-    const args = toSoapArguments(parseExactly(argumentsJson), input, name);
-    const method = this.method(operation);
-    const [url, xml] = await new Promise<[string, string]>((resolve, reject) => {
-      this.client.wsdl.options.forceSoap12Headers = operation.version === "1.2";
-      method(args, reject, { capture: (...sent) => resolve(sent) });
-    });
+    const blocks = headersFrom(headers ? parseExactly(headers) : null, this.standing, writing);
+    const messageId = addressing && `urn:uuid:${randomUUID()}`;
+    if (addressing && messageId) blocks.unshift(...addressingBlocksFor(addressing, { to: url, messageId }, blocks));
+    const write = (elements: NewElement[]): string => elements.map((element) => writeElement(element)).join("");
     return {
-      xml: xml.replaceAll(LESS_THAN, "&lt;"),
-      action: operation.action,
-      path: url.slice(BASE.length),
-      read: (reply) => new JsonWriter(reply, this.shapes).result(output ?? { kind: "any" }),
+      xml: renderEnvelope(version, write(body), write(blocks)),
+      // WS-Addressing SOAP Binding, section 4.2: an action in HTTP, if there is one, must be the same.
+      action: operation.action && (addressing?.action ?? operation.action),
+      path: port === undefined ? "" : PORT_PREFIX + port,
+      reader: this.readerOf(operation),
+      messageId,
     };
   }
 
-  private method({ name, binding }: WsdlOperation): Method {
-    const { services, bindings } = this.client.wsdl.definitions;
-    for (const [service, { ports }] of Object.entries(services)) {
-      const port = Object.keys(ports).find((candidate) => ports[candidate]?.binding === bindings[binding]);
-      const method = port && this.client[service]?.[port]?.[name];
-      if (method) return method;
-    }
-    throw new UserError(`no port of the WSDL offers "${name}"`);
+  /** The standing header blocks that a caller's own envelope lacks. */
+  standingBlocksFor({ body, blocks, version }: Envelope, validate: boolean): string {
+    const element = childElements(body)[0]?.localName;
+    const [any] = this.operations as [Operation];
+    const known = this.model.operations.find((operation) => operation.element === element);
+    const operation = { ...(known ?? { ...any, input: { ...any.input, headers: [] } }), version };
+    const present = new Set(blocks.map(expandedName));
+    return headersFrom(null, this.standing, { operation, schema: this.model.schema, validate })
+      .filter(({ name }) => !present.has(expanded(name)))
+      .map((block) => writeElement(block, { mayFollowDefault: true }))
+      .join("");
   }
+
+  private find(name: string): Operation[] {
+    const found = this.named.get(name);
+    if (found) return found;
+    const hint = nearest(
+      name,
+      this.operations.map((operation) => operation.name),
+    );
+    const [problem] = this.model.problems;
+    throw new UserError(
+      `the WSDL has no operation "${name}"; did you mean "${hint}"?${problem ? ` Note that ${problem}` : ""}`,
+    );
+  }
+
+  /** Of overloaded operations, the one with the fewest parts that takes these arguments. */
+  private firstThatTakes(
+    args: unknown,
+    overloads: Operation[],
+    validate: boolean,
+  ): { writing: Writing; body: NewElement[] } {
+    let refusal: unknown;
+    for (const operation of overloads.toSorted((a, b) => a.input.parts.length - b.input.parts.length)) {
+      const writing = { operation, schema: this.model.schema, validate };
+      try {
+        return { writing, body: bodyFrom(args, writing) };
+      } catch (error) {
+        if (!(error instanceof UserError)) throw error;
+        refusal = error;
+      }
+    }
+    throw refusal;
+  }
+
+  private offer(name: string, operation: Operation): void {
+    const overloads = this.named.get(name);
+    if (!overloads) this.named.set(name, [operation]);
+    else if (overloads[0]?.port === operation.port && overloads[0]?.name === operation.name) overloads.push(operation);
+  }
+
+  /** Lowest first: a port that speaks HTTP, then SOAP 1.1, then the port at the upstream's own address. */
+  private rankOf(operation: Operation): number {
+    const { port, version } = operation;
+    const isUnreachable = !port || /^(net\.\w+|jms|mailto|soap\.\w+):/i.test(port.address);
+    return (
+      4 * Number(isUnreachable) + 2 * Number(version !== "1.1") + Number(this.endpointOf(operation).port !== undefined)
+    );
+  }
+
+  private endpointOf({ port }: Operation): Endpoint {
+    return (port && this.endpoints.get(port.address)) ?? { port: undefined, url: this.upstream };
+  }
+
+  private readerOf(operation: Operation): Reader {
+    const reader = this.readers.get(operation) ?? {
+      id: ++readers,
+      read: ({ body }: Envelope) => new JsonWriter(body, operation.output, this.model.schema).result(),
+    };
+    this.readers.set(operation, reader);
+    return reader;
+  }
+}
+
+/** A standing header that no operation would send is a mistake. */
+function checkStanding(standing: JsonObject, { operations }: Model): void {
+  const declared = [...new Set(operations.flatMap(({ input }) => input.headers.map(({ key }) => key)))];
+  const unknown = Object.keys(standing).find((name) => !name.startsWith("{") && !declared.includes(name));
+  if (unknown === undefined) return;
+  const hint = declared.length > 0 ? `did you mean "${nearest(unknown, declared)}"? Or ` : "";
+  throw new Error(
+    `no operation declares the header "${unknown}" of sql.soapHeaders; ${hint}name it as {namespace}${unknown}`,
+  );
 }

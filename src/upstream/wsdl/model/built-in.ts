@@ -1,0 +1,42 @@
+import { ENCODING_11, ENCODING_12 } from "../../../formats/soap/names.js";
+import { ANY, type ArrayType, elementOf, type QName, type SimpleType, type Type, XSD } from "./types.js";
+
+const SCHEMA_NS = /^http:\/\/www\.w3\.org\/(1999|2000\/10|2001)\/XMLSchema$/;
+const SIMPLE_TYPES = new Set(
+  `anySimpleType string normalizedString token language Name NCName NMTOKEN NMTOKENS ID IDREF IDREFS ENTITY ENTITIES
+  anyURI QName NOTATION boolean decimal float double integer nonPositiveInteger negativeInteger nonNegativeInteger
+  positiveInteger long int short byte unsignedLong unsignedInt unsignedShort unsignedByte duration dateTime date time
+  gYearMonth gYear gMonthDay gDay gMonth hexBinary base64Binary base64`.split(/\s+/),
+);
+
+export const STRING = simpleNamed({ namespace: XSD, name: "string" });
+
+export function isBuiltInNamespace(namespace: string): boolean {
+  return SCHEMA_NS.test(namespace) || isEncodingNamespace(namespace);
+}
+
+export function isEncodingNamespace(namespace: string | null): boolean {
+  return namespace === ENCODING_11 || namespace === ENCODING_12;
+}
+
+/** A type of XML Schema or of SOAP encoding, if there is one of that name. */
+export function builtInType(name: QName): Type | undefined {
+  if (!isBuiltInNamespace(name.namespace)) return undefined;
+  if (name.name === "Array") return { ...arrayOf(() => ANY), name };
+  if (["anyType", "ur-type", "Struct"].includes(name.name)) return ANY;
+  return SIMPLE_TYPES.has(name.name) ? simpleNamed(name) : undefined;
+}
+
+export function arrayOf(item: () => Type, dimensions = 1): ArrayType {
+  return { kind: "array", item: elementOf({ namespace: "", name: "item" }, item, true), dimensions };
+}
+
+/** The array that an `arrayType` describes. `brackets` is what follows the item's type, such as "[]" or "[][2,3]". */
+export function arrayDescribed(item: () => Type, brackets: string): ArrayType {
+  const [innermost = 1, ...outer] = (brackets.match(/\[[^\]]*\]/g) ?? []).map((rank) => rank.split(",").length);
+  return outer.reduce((inner, dimensions) => arrayOf(() => inner, dimensions), arrayOf(item, innermost));
+}
+
+function simpleNamed(name: QName): SimpleType {
+  return { kind: "simple", name, builtIn: name.name === "base64" ? "base64Binary" : name.name, facets: {} };
+}

@@ -1,0 +1,152 @@
+import { mayBeEmpty } from "../../../upstream/wsdl/model/structure.js";
+import type { ComplexType, Declaration, Group, Particle, Wildcard } from "../../../upstream/wsdl/model/types.js";
+import type { JsonObject } from "../json-in.js";
+import { type Child, Children, IN_ORDER } from "./children.js";
+import { below, listOf, type Place, refusal } from "./place.js";
+
+/** A child, with the part of the schema that takes it. Text has none. */
+export interface Placed extends Child {
+  particle: Declaration | Wildcard | undefined;
+}
+
+/** Writes an object's members in the order of its type's content, which jsonb does not keep. Throws UserError. */
+export function arrange<T>(members: JsonObject, type: ComplexType, place: Place, write: (child: Placed) => T): T[] {
+  const arrangement = new Arrangement(members, type, place);
+  // What is wrong in the members that are given is said before what is lacking, which it may explain.
+  const written = arrangement.finish().map(write);
+  // SOAP 1.1, section 5.5: in encoded data an accessor may be left out.
+  if (arrangement.lack && place.validate && !place.encoding) throw refusal(place, `needs ${arrangement.lack}`);
+  return written;
+}
+
+class Arrangement {
+  /** The first thing that was required and not given. */
+  lack: string | undefined;
+  private readonly placed: Placed[] = [];
+  private readonly children: Children;
+  /** How many of the given children are placed. */
+  private taken = 0;
+
+  constructor(
+    private readonly members: JsonObject,
+    private readonly type: ComplexType,
+    private readonly place: Place,
+  ) {
+    this.children = new Children(members, type, place);
+  }
+
+  finish(): Placed[] {
+    const { type, place } = this;
+    this.placeText();
+    this.placeParticle(type.content);
+    for (const child of this.children.takeRest()) {
+      if (place.validate) throw refusal(child.place, this.whyLeftOver(child));
+      this.placed.push({ ...child, particle: type.fields.get(child.key)?.declarations[0] ?? type.wildcards[0] });
+    }
+    return this.placed;
+  }
+
+  private placeParticle(particle: Particle): void {
+    if (particle.kind === "element" || particle.kind === "wildcard") {
+      this.placeLeaf(particle);
+      return;
+    }
+    for (let round = 0; round < particle.max; round++) {
+      const before = this.taken;
+      if (round >= particle.min && this.children.demandFor(particle) === 0) break;
+      if (particle.kind === "choice") this.placeChoice(particle);
+      else if (particle.kind === "all") this.placeAll(particle);
+      else for (const child of particle.particles) this.placeParticle(child);
+      if (this.taken === before) break;
+    }
+  }
+
+  private placeLeaf(leaf: Declaration | Wildcard): void {
+    let count = 0;
+    for (; count < leaf.max; count++) {
+      const child = this.children.take(leaf);
+      if (!child) break;
+      this.placed.push({ ...child, particle: leaf });
+      this.taken++;
+      this.placeText();
+    }
+    if (count >= leaf.min) return;
+    if (leaf.kind === "wildcard")
+      this.lack ??= `${leaf.min === 1 ? "a child element" : `${leaf.min} child elements`}, of any name`;
+    else if (leaf.min > 1) this.lack ??= `at least ${leaf.min} of "${leaf.key}"`;
+    else this.placeAbsent(leaf);
+  }
+
+  /** A required element that was not given has the schema's own value, or else is nil, if it can be. */
+  private placeAbsent(element: Declaration): void {
+    const value = element.fixed ?? element.default ?? (element.nillable && element.max === 1 ? null : undefined);
+    const { key } = element;
+    if (value === undefined) this.lack ??= `"${key}"`;
+    else this.placed.push({ key, value, place: below(this.place, `.${key}`), particle: element });
+  }
+
+  /** The branch that takes the most of what was given; of equal ones, the first that lacks nothing. */
+  private placeChoice(choice: Group): void {
+    let best: { branch: Particle; score: number } | undefined;
+    for (const branch of choice.particles) {
+      const demand = this.children.demandFor(branch);
+      const score = demand === 0 ? 0 : 2 * demand - Number(this.children.lacksPartOf(branch));
+      if (score > (best?.score ?? 0)) best = { branch, score };
+    }
+    if (best) this.placeParticle(best.branch);
+    else if (!mayBeEmpty({ ...choice, min: 1 })) this.placeEmptyChoice(choice);
+  }
+
+  /** Here null cannot mean absence, since one branch has to be there. */
+  private placeEmptyChoice(choice: Group): void {
+    const leaves = leavesOf(choice);
+    const nil = leaves.find(({ key, nillable }) => nillable && this.members[key] === null);
+    if (nil) this.placed.push({ key: nil.key, value: null, place: this.place, particle: nil });
+    else this.lack ??= `one of ${listOf([...new Set(leaves.map(({ key }) => key))])}`;
+  }
+
+  /** Any order is valid, so children that were given in order keep theirs. */
+  private placeAll({ particles }: Group): void {
+    const waiting = new Set(particles);
+    const isGiven = (particle: Particle): boolean => this.children.demandFor(particle) > 0;
+    while (waiting.size > 0) {
+      const [first] = waiting;
+      const next = (IN_ORDER in this.members && [...waiting].find(isGiven)) || (first as Particle);
+      waiting.delete(next);
+      this.placeParticle(next);
+    }
+  }
+
+  private placeText(): void {
+    for (let text = this.children.takeText(); text; text = this.children.takeText()) {
+      this.placed.push({ ...text, particle: undefined });
+    }
+  }
+
+  private whyLeftOver({ key }: Child): string {
+    const { fields, content } = this.type;
+    const max = fields.get(key)?.max;
+    if (max === undefined) return "is more than the schema's wildcard takes here";
+    if (this.placed.filter((child) => child.key === key).length >= max)
+      return `is too many: the schema takes at most ${max}`;
+    const chosen = new Set(this.placed.map((child) => child.key));
+    const rivals = rivalsOf(key, content).filter((rival) => chosen.has(rival));
+    if (rivals.length > 0) return `cannot be given with ${listOf(rivals)}: the schema takes one or the other`;
+    return `is out of place; the schema's order is ${listOf([...fields.keys()])}`;
+  }
+}
+
+function leavesOf(particle: Particle): Declaration[] {
+  if (particle.kind === "wildcard") return [];
+  return particle.kind === "element" ? [particle] : particle.particles.flatMap(leavesOf);
+}
+
+/** The keys in the other branches of each choice that holds this key. */
+function rivalsOf(key: string, particle: Particle): string[] {
+  if (particle.kind === "element" || particle.kind === "wildcard") return [];
+  const keysOf = (branch: Particle): string[] => leavesOf(branch).map((leaf) => leaf.key);
+  const own = particle.particles.find((branch) => keysOf(branch).includes(key));
+  if (!own) return [];
+  const others = particle.kind === "choice" ? particle.particles.flatMap(keysOf) : [];
+  return [...others.filter((other) => !keysOf(own).includes(other)), ...rivalsOf(key, own)];
+}
