@@ -17,6 +17,10 @@ export interface BindingOperation {
   version: SoapVersion;
   rpc: boolean;
   action: string;
+  /** The input's parts that the binding puts in the Body, if it lists them. */
+  bodyParts?: string[];
+  /** Those that it puts in the Header, as "message part". */
+  headerParts?: string[];
 }
 
 /** What the gateway needs to know of one document. Names are local: WSDLs in the wild get their prefixes wrong. */
@@ -24,8 +28,8 @@ export interface Outline {
   isWsdl: boolean;
   references: Reference[];
   services: string[];
-  /** By message, the element of its first part. */
-  messages: [name: string, element: string][];
+  /** The parts that are elements, each with its message. */
+  messages: [message: string, element: string, part?: string][];
   /** By "portType operation", the input message. */
   inputs: [operation: string, message: string][];
   operations: BindingOperation[];
@@ -88,7 +92,7 @@ class OutlineReader implements Visitor {
     if (tag.local === "import") this.refer("wsdl", tag, span, "location");
     else if (tag.local === "service") outline.services.push(name);
     else if (tag.local === "binding") this.binding = undefined;
-    else if (tag.local === "part" && message && element) outline.messages.push([message, localPart(element)]);
+    else if (tag.local === "part" && message && element) outline.messages.push([message, localPart(element), name]);
     else if (tag.local === "input" && portType) {
       outline.inputs.push([`${portType} ${this.within("operation")}`, localPart(attribute(tag, "message"))]);
     } else if (tag.local === "operation" && binding?.local === "binding" && this.binding) {
@@ -112,6 +116,11 @@ class OutlineReader implements Visitor {
     else if (tag.local === "operation" && operation && this.binding) {
       operation.action = attribute(tag, "soapAction") ?? "";
       if (style) operation.rpc = style === "rpc";
+    } else if (operation && this.path.some(({ uri, local }) => uri === WSDL_NS && local === "input")) {
+      const parts = attribute(tag, "parts");
+      const header = `${localPart(attribute(tag, "message"))} ${attribute(tag, "part")}`;
+      if (tag.local === "body" && parts !== undefined) operation.bodyParts = parts.split(/\s+/);
+      else if (tag.local === "header") operation.headerParts = [...(operation.headerParts ?? []), header];
     }
   }
 

@@ -129,15 +129,20 @@ export function endpointsOf(snapshot: Snapshot, upstream: URL): Map<string, Endp
 }
 
 export function operationsOf({ documents }: Snapshot): WsdlOperation[] {
-  // Reversed, so that the first part of a message is the one that stays in the map.
-  const elements = new Map(documents.flatMap(({ messages }) => messages).reverse());
+  const partsOf = new Map<string, Outline["messages"]>();
+  for (const part of documents.flatMap(({ messages }) => messages)) {
+    if (!partsOf.get(part[0])?.push(part)) partsOf.set(part[0], [part]);
+  }
   const inputs = new Map(documents.flatMap((document) => document.inputs));
   return documents
     .flatMap(({ operations }) => operations)
     .map((operation) => {
-      const { name, portType, rpc } = operation;
-      const element = rpc ? name : (elements.get(inputs.get(`${portType} ${name}`) ?? "") ?? name);
-      return { ...operation, element };
+      const { name, portType, rpc, bodyParts, headerParts = [] } = operation;
+      const parts = rpc ? [] : (partsOf.get(inputs.get(`${portType} ${name}`) ?? "") ?? []);
+      const first = parts.find(
+        ([message, , part = ""]) => bodyParts?.includes(part) ?? !headerParts.includes(`${message} ${part}`),
+      );
+      return { ...operation, element: first?.[1] ?? name };
     });
 }
 

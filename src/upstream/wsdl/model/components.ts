@@ -79,7 +79,8 @@ export class Components {
   readonly prefixes = new Map<string, string>();
   private readonly byKind = new Map<string, Map<string, Component>>();
   private readonly byLocalName = new Map<string, Component[]>();
-  private readonly imported = new Set<string>();
+  /** The namespaces of imports that led to no document. */
+  private readonly unread = new Set<string>();
   /** By namespace, the schemas that have been added to it. */
   private readonly added = new Map<string, Set<Element>>();
 
@@ -128,7 +129,7 @@ export class Components {
   find(kind: Kind, name: QName | undefined): Component | undefined {
     if (!name) return undefined;
     const exact = this.exactly(kind, name);
-    const isUnread = this.imported.has(name.namespace) && !this.added.has(name.namespace);
+    const isUnread = this.unread.has(name.namespace) && !this.added.has(name.namespace);
     return exact || isUnread ? exact : this.withLocalName(kind, name.name)[0];
   }
 
@@ -142,7 +143,8 @@ export class Components {
     const definitions = this.open(root);
     if (!definitions) return;
     this.definitions.push(definitions);
-    for (const child of definitions.children("message", "portType", "binding", "import")) this.add(child);
+    this.noteImports(definitions, includes);
+    for (const child of definitions.children("message", "portType", "binding")) this.add(child);
     for (const schema of definitions.children("types").flatMap((types) => types.children("schema"))) {
       this.addSchema(schema.element, includes);
     }
@@ -150,7 +152,9 @@ export class Components {
 
   private addSchema(root: Element, includes: Includes, includedInto?: string): void {
     const schema = this.open(root, includedInto);
-    for (const child of schema?.children() ?? []) {
+    if (!schema) return;
+    this.noteImports(schema, includes);
+    for (const child of schema.children()) {
       if (!["include", "redefine", "override"].includes(child.tag)) {
         this.add(child);
         continue;
@@ -158,6 +162,13 @@ export class Components {
       const included = includes(child.get("schemaLocation") ?? "");
       if (included) this.addSchema(included.root, included.includes, child.scope.namespace);
       for (const replacement of child.children()) this.replace(replacement);
+    }
+  }
+
+  private noteImports(document: Component, includes: Includes): void {
+    for (const one of document.children("import")) {
+      if (!includes(one.get("schemaLocation") ?? one.get("location") ?? ""))
+        this.unread.add(one.get("namespace") ?? "");
     }
   }
 
@@ -180,7 +191,6 @@ export class Components {
   }
 
   private add(component: Component): void {
-    if (component.tag === "import") this.imported.add(component.get("namespace") ?? "");
     const { name } = component;
     const kind = kindOf(component);
     if (!name.name || this.exactly(kind, name)) return;

@@ -86,8 +86,7 @@ export class JsonWriter {
     if (++this.values > MOST_VALUES || this.open.has(element) || this.open.size > 500) {
       throw new UserError("the reply's references form a cycle or repeat too often; use soapcache.call");
     }
-    if (/^\s*(true|1)\s*$/.test(instanceAttribute(element, "nil") ?? instanceAttribute(element, "null") ?? ""))
-      return "null";
+    if (isNil(element)) return "null";
     this.open.add(element);
     const json = this.content(element, this.typeOf(element, declared), declared);
     this.open.delete(element);
@@ -131,23 +130,36 @@ export class JsonWriter {
     return object(members);
   }
 
-  private addChildren(members: Members, children: Element[], type: ComplexType | undefined): void {
-    const groups = new Map<string, string[]>();
-    const lists = new Set<string>();
-    for (const child of children) {
-      const key = child.localName ?? "";
-      const field = type?.fields.get(key);
-      const diffgram = field ? undefined : diffgramType(child, children);
-      if (field ? field.max > 1 : isRow(child)) lists.add(key);
-      add(
-        groups,
-        key,
-        diffgram ? this.diffgram(child, diffgram) : this.value(child, this.typeOfChild(child, field, type)),
-      );
+  private addChildren(members: Members, children: Element[], parent: ComplexType | undefined): void {
+    const groups = new Map<string, Element[]>();
+    for (const child of children) add(groups, child.localName ?? "", child);
+    for (const [key, group] of groups) {
+      const [first] = group as [Element];
+      const diffgram = diffgramType(first, children);
+      members.set(key, diffgram ? this.diffgram(first, diffgram) : this.namesakes(group, parent));
     }
-    for (const [key, values] of groups)
-      members.set(key, lists.has(key) || values.length > 1 ? list(values) : (values[0] as string));
-    for (const [key, json] of type ? emptyListsOf(type) : []) if (!members.has(key)) members.set(key, json);
+    for (const [key, json] of parent ? emptyListsOf(parent) : []) if (!members.has(key)) members.set(key, json);
+  }
+
+  /** The children of one name. They are a list if the schema lets them repeat, however many there are. */
+  private namesakes(group: Element[], parent: ComplexType | undefined): string {
+    const [first] = group as [Element];
+    const field = parent?.fields.get(first.localName ?? "");
+    const declared = field?.max === 1 ? field.declarations[0].type() : ANY;
+    if (declared.kind === "array" && group.some((child) => this.isBareItem(this.references.follow(child)))) {
+      return list(group.map((child) => this.value(child, declared.item.type())));
+    }
+    const values = group.map((child) => this.value(child, this.typeOfChild(child, field, parent)));
+    const isList = group.length > 1 || (field ? field.max > 1 : isRow(first));
+    return isList ? list(values) : (values[0] as string);
+  }
+
+  /** Axis declares an array for a public field, and then writes its items with nothing around them. */
+  private isBareItem(element: Element): boolean {
+    if (isNil(element) || statedArray(element, this.schema)) return false;
+    const name = instanceAttribute(element, "type");
+    const kind = name ? typeIn(element, name, this.schema)?.kind : undefined;
+    return kind === "simple" || kind === "complex" || ownTextOf(element).trim() !== "";
   }
 
   /** An empty DataSet leaves out even its own element. */
@@ -194,8 +206,8 @@ export class JsonWriter {
   }
 }
 
-function add(groups: Map<string, string[]>, key: string, json: string): void {
-  if (!groups.get(key)?.push(json)) groups.set(key, [json]);
+function add<T>(groups: Map<string, T[]>, key: string, item: T): void {
+  if (!groups.get(key)?.push(item)) groups.set(key, [item]);
 }
 
 /** What may repeat is a list, also when there is none of it. */
@@ -207,6 +219,10 @@ function emptyListsOf({ fields }: ComplexType): Members {
 
 function declares(type: Type, attribute: string): boolean {
   return type.kind === "complex" && type.attributes.some(({ name }) => name.name === attribute && !name.namespace);
+}
+
+function isNil(element: Element): boolean {
+  return /^\s*(true|1)\s*$/.test(instanceAttribute(element, "nil") ?? instanceAttribute(element, "null") ?? "");
 }
 
 /** In any version of the `xsi` namespace. */

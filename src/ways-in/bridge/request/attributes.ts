@@ -123,7 +123,7 @@ function unknownSubtype(declared: Type, name: QName): Type {
   };
 }
 
-export function writeAttributes({ others, place }: GivenAttributes, type: Type): NewElement["attributes"] {
+export function writeAttributes({ others, place, nil }: GivenAttributes, type: Type): NewElement["attributes"] {
   const declared = type.kind === "complex" ? type.attributes : [];
   if (declared.length === 0 && others.length === 0) return [];
   const isOpen = type.kind === "any" || (type.kind === "complex" && (type.anyAttribute || !!type.missing));
@@ -144,10 +144,12 @@ export function writeAttributes({ others, place }: GivenAttributes, type: Type):
     const text = attribute ? simpleValue(value, attribute.type, at, { fixed: attribute.fixed }) : undefined;
     written.set(expanded(name), { name, value: text ?? undeclaredValue(name, value, at) });
   }
-  for (const { name, required, fixed } of declared) {
-    if (!required || written.has(expanded(name))) continue;
-    if (fixed !== undefined) written.set(expanded(name), { name, value: fixed });
-    else if (place.validate) throw refusal(place, `needs the attribute "${name.name}"`);
+  for (const { name, required, fixed, default: usual } of declared) {
+    if (written.has(expanded(name))) continue;
+    // A default is spelt out, since few providers apply their schema to what they read.
+    const value = required ? fixed : usual;
+    if (value !== undefined && (required || !nil)) written.set(expanded(name), { name, value });
+    else if (required && place.validate) throw refusal(place, `needs the attribute "${name.name}"`);
   }
   return [...written.values()];
 }

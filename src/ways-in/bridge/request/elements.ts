@@ -35,12 +35,13 @@ export function elementFrom(value: unknown, declaration: Declaration, outer: Pla
   const type =
     given.type === undefined ? impliedType(value, declared, place) : typeNamedBy(given.type, declared, place);
 
-  const attributes = value === null && !place.validate ? [] : writeAttributes(given, type);
+  const nil = value === null || given.nil;
+  const attributes = writeAttributes({ ...given, nil }, type);
   const typeName = given.type === undefined ? place.encoding && encodedName(value, type, place.encoding) : type.name;
   if (typeName) attributes.push({ name: XSI_TYPE, value: typeName });
   const element: NewElement = { name, attributes, children: [], prefixes: given.declared };
 
-  if (value === null || given.nil) {
+  if (nil) {
     // SOAP 1.1, section 5.1: any encoded value may be null.
     if (place.validate && !declaration.nillable && !place.encoding) throw refusal(place, "cannot be null");
     attributes.push(NIL);
@@ -73,7 +74,8 @@ function impliedType(value: unknown, declared: Type, { encoding }: Place): Type 
 
 /** Encoded values carry their types, since many providers that take them have no schema to go by. */
 function encodedName(value: unknown, type: Type, encoding: string): QName | undefined {
-  if (type.kind === "array") return type.name ?? { namespace: encoding, name: "Array" };
+  // Under its own type's name, SOAP::Lite would make an object of an array.
+  if (type.kind === "array") return { namespace: encoding, name: "Array" };
   if (type.kind === "any" && typeof value === "boolean") return { namespace: XSD, name: "boolean" };
   return type.name;
 }

@@ -1,0 +1,165 @@
+import { createHash } from "node:crypto";
+import { expect, test as plainTest } from "vitest";
+import { sqlCredentialNames, sqlSettings } from "../../../src/config/sql.js";
+import { expandedName, subtree } from "../../../src/formats/xml/tree.js";
+import { test } from "../../support/fixtures.js";
+import { envelope, textIn, WSA, WSA_2004 } from "../../support/messages.js";
+import { withSqlFunctions } from "../../support/sql.js";
+import { element, get, parsed, sequence, typedFrom, type WsdlParts, wsdlOf } from "../../support/wsdls.js";
+
+const WITH_HEADERS: WsdlParts = {
+  schema: `${get(sequence(element("a", "xs:string", 'nillable="true"')))}${element("Locale")}
+    <xs:element name="Session"><xs:complexType>${sequence(element("id", "xs:string", 'form="unqualified"'))}</xs:complexType></xs:element>`,
+  top: '<message name="H"><part name="s" element="t:Session"/><part name="l" element="t:Locale"/></message>',
+  headers: '<soap:header message="t:H" part="s" use="literal"/><soap:header message="t:H" part="l" use="literal"/>',
+};
+const POLICY = 'xmlns:p="http://www.w3.org/ns/ws-policy" xmlns:u="urn:utility"';
+const ADDRESSING = '<m:Addressing xmlns:m="http://www.w3.org/2007/05/addressing/metadata"><p:Policy/></m:Addressing>';
+const ADDRESSED: WsdlParts = { ...WITH_HEADERS, binding: `<p:Policy ${POLICY}>${ADDRESSING}</p:Policy>` };
+
+/** Each header block as "names=text". */
+async function blocksOf(xml: string): Promise<string[]> {
+  return (await parsed(xml)).blocks.map(
+    (block) => `${subtree(block).map(expandedName).join("/")}=${block.textContent}`,
+  );
+}
+
+/** The provider answers with the number of the call. */
+function setUp(world, parts: WsdlParts, service = {}) {
+  world.provider.answer(({ text, number }) => {
+    const id = textIn(text, "MessageID");
+    return envelope(`<Get><a>${number}</a></Get>`, { header: id ? `<RelatesTo xmlns="${WSA}">${id}</RelatesTo>` : "" });
+  });
+  const operations = { Get: { ttl: "5m", credentials: "partition" } };
+  return withSqlFunctions(world, { service: { wsdl: world.write("a.wsdl", wsdlOf(parts)), operations, ...service } });
+}
+
+test("invoke, invoke_many and the typed functions send the declared headers, and entries differ by them", async ({
+  world,
+  provider,
+}) => {
+  const { sql, invoke, generate } = await setUp(world, WITH_HEADERS);
+  await generate();
+  expect(await invoke("Get", { a: "x" }, { Locale: "de", Session: { id: "<1>" } })).toEqual({ a: "1" });
+  expect(await blocksOf(provider.last.text)).toEqual(["{urn:t}Session/{}id=<1>", "{urn:t}Locale=de"]);
+
+  await sql`select * from soapcache.invoke_many('tracking', 'Get', array['{"a": "x"}']::jsonb[], headers => '{"Locale": "es"}')`;
+  await sql`select tracking.get('x', headers => '{"Locale": "fr"}')`;
+  await sql`select tracking.get_many('{x}', headers => '{"Locale": "it"}')`;
+  await sql`select tracking.get('x')`;
+  expect(provider.requests.map(({ text }) => textIn(text, "Locale"))).toEqual(["de", "es", "fr", "it", undefined]);
+  expect(await invoke("Get", { a: "x" }, { Locale: "fr" })).toEqual({ a: "3" });
+
+  await expect(invoke("Get", {}, { Sesion: {} })).rejects.toThrow('Get declares "Session", "Locale"');
+  await expect(invoke("Get", {}, { Session: {} })).rejects.toMatchObject({
+    code: "SC002",
+    message: 'soapcache: headers.Session needs "id"',
+  });
+  expect(provider.calls).toBe(5);
+
+  await sql`select tracking.get(null)`;
+  expect(provider.last.text).toContain('xsi:nil="true"');
+});
+
+test("standing headers go with invoke and call, unless the caller gives its own", async ({ world, provider }) => {
+  const soapHeaders = { Session: { id: "secret" }, "{urn:o}Key": "k" };
+  const { sql, invoke } = await setUp(world, WITH_HEADERS, { sql: { soapHeaders } });
+  const standing = ["{urn:t}Session/{}id=secret", "{urn:o}Key=k"];
+  await invoke("Get", { a: "1" });
+  expect(await blocksOf(provider.last.text)).toEqual(standing);
+  await invoke("Get", { a: "2" }, { Session: { id: "own" } });
+  expect(await blocksOf(provider.last.text)).toEqual(["{urn:t}Session/{}id=own", "{urn:o}Key=k"]);
+
+  const call = (header: string) => {
+    const xml = `<Envelope xmlns="http://schemas.xmlsoap.org/soap/envelope/">${header}<Body><Get xmlns="urn:t"/></Body></Envelope>`;
+    return sql`select soapcache.call('tracking', ${xml}::text::xml)`;
+  };
+  await call("");
+  expect(await blocksOf(provider.last.text)).toEqual(standing);
+  await call('<Header><Key xmlns="urn:o">own</Key></Header>');
+  expect(await blocksOf(provider.last.text)).toEqual(["{urn:o}Key=own", standing[0]]);
+  expect(sqlCredentialNames(sqlSettings.parse({ soapHeaders })).soap).toEqual(["Session", "{urn:o}Key"]);
+});
+
+plainTest("a standing header that no operation declares is refused", async () => {
+  await expect(typedFrom(WITH_HEADERS, {}, { sql: { soapHeaders: { Sesion: "x" } } })).rejects.toThrow(
+    'did you mean "Session"',
+  );
+});
+
+test("wsse-digest proves the password without sending it", async ({ world, provider }) => {
+  const { invoke } = await setUp(world, WITH_HEADERS, {
+    sql: { username: "ann", password: "pencil", scheme: "wsse-digest" },
+  });
+  await invoke("Get", {});
+  const [nonce, created, password] = ["Nonce", "Created", "Password"].map((name) => textIn(provider.last.text, name));
+  expect(password).toBe(
+    createHash("sha1").update(Buffer.from(nonce, "base64")).update(`${created}pencil`).digest("base64"),
+  );
+  expect(provider.last.text).not.toContain("pencil");
+});
+
+plainTest.for<[string, WsdlParts, string[]]>([
+  [
+    "a policy in the binding",
+    ADDRESSED,
+    [`{${WSA}}Action=urn:get`, `{${WSA}}MessageID=`, `{${WSA}}To=http://127.0.0.1:9/t`],
+  ],
+  [
+    "a policy referred to, of the 2004 version, with no soapAction",
+    {
+      schema: get(""),
+      action: "",
+      top: `<p:Policy ${POLICY} u:Id="A"><p:ExactlyOne><p:All><UsingAddressing xmlns="${WSA_2004}/policy"/></p:All></p:ExactlyOne></p:Policy>`,
+      binding: `<p:PolicyReference ${POLICY} URI="#A"/>`,
+    },
+    [
+      `{${WSA_2004}}Action=urn:t:P:GetRequest`,
+      `{${WSA_2004}}MessageID=`,
+      `{${WSA_2004}}To=http://127.0.0.1:9/t`,
+      `{${WSA_2004}}ReplyTo/{${WSA_2004}}Address=${WSA_2004}/role/anonymous`,
+    ],
+  ],
+  [
+    "an optional assertion",
+    { ...ADDRESSED, binding: ADDRESSED.binding?.replace("<m:Addressing", '$& p:Optional="true"') },
+    [],
+  ],
+  ["a policy that nothing refers to", { schema: get(""), top: ADDRESSED.binding }, []],
+])("WS-Addressing follows %s", async ([, parts, expected]) => {
+  const typed = await typedFrom(parts, {}, { upstream: "http://ann:pencil@127.0.0.1:9/t" });
+  const { xml } = await typed.build("Get", "{}");
+  expect(await blocksOf(xml.replace(/urn:uuid:[\da-f-]{36}/, ""))).toEqual(expected);
+});
+
+test("addressed calls hit, and soapcache.max_age asks for fresher data", async ({ world, provider }) => {
+  const { sql, invoke } = await setUp(world, ADDRESSED);
+  const values = async (): Promise<string[]> => [
+    (await invoke("Get", { a: "x" })).a,
+    (await invoke("Get", { a: "x" })).a,
+  ];
+  expect(await values()).toEqual(["1", "1"]);
+  world.clock.advance(60_000);
+  await sql`set soapcache.max_age = '2min'`;
+  expect(await values()).toEqual(["1", "1"]);
+  await sql`set soapcache.max_age = '30s'`;
+  expect(await values()).toEqual(["2", "2"]);
+  await sql`set soapcache.max_age = 0`;
+  expect(await values()).toEqual(["3", "4"]);
+  expect(new Set(provider.requests.map(({ text }) => textIn(text, "MessageID"))).size).toBe(4);
+
+  for (const setting of ["soon", "-1s"]) {
+    await sql`select set_config('soapcache.max_age', ${setting}, false)`;
+    await expect(values()).rejects.toThrow(
+      `soapcache.max_age must be a duration such as 30s or 5min, not "${setting}"`,
+    );
+  }
+  await sql`reset soapcache.max_age`;
+  expect(await values()).toEqual(["4", "4"]);
+});
+
+test("sql.validate: false sends what the schema does not take", async ({ world, provider }) => {
+  const { invoke } = await setUp(world, WITH_HEADERS, { sql: { validate: false } });
+  await invoke("Get", {}, { Session: {} });
+  expect(await blocksOf(provider.last.text)).toEqual(["{urn:t}Session="]);
+});
