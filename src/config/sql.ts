@@ -24,3 +24,10 @@ export type SqlSettings = z.output<typeof sqlSettings>;
 export function sqlCredentialNames({ headers, soapHeaders }: SqlSettings): { http: string[]; soap: string[] } {
   return { http: Object.keys(headers).map((name) => name.toLowerCase()), soap: Object.keys(soapHeaders) };
 }
+
+/** The HTTP headers that these settings add to a request, as names and values in turn. */
+export function sqlHttpHeaders({ headers, username, password = "", scheme }: SqlSettings): string[] {
+  const given = Object.entries(headers).flat();
+  if (username === undefined || scheme !== "basic") return given;
+  return [...given, "Authorization", `Basic ${Buffer.from(`${username}:${password}`).toString("base64")}`];
+}

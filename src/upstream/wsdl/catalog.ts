@@ -9,6 +9,7 @@ import type { ServiceConfig } from "../../config/schema.js";
 import type { WsdlTable } from "../../storage/database/wsdls.js";
 import { Connections } from "../connections.js";
 import { type Caller, type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
+import { type Login, loginOf } from "./login.js";
 import {
   crawl,
   type Endpoint,
@@ -46,6 +47,8 @@ export class Catalog {
   private readonly connections: Connections;
   private readonly main: Source;
   private readonly single: Source | undefined;
+  /** The WSDL as the `sql` credentials fetch it. It is for making calls, and is never served. */
+  private readonly signedIn: Source | undefined;
   private listed: { snapshot: Snapshot; operations: WsdlOperation[] } | undefined;
 
   constructor(deps: CatalogDeps) {
@@ -60,6 +63,8 @@ export class Catalog {
     const scope = { connections: this.connections, origins: [root, upstream], folder };
     this.main = new Source(root, scope, deps);
     this.single = config.wsdl ? undefined : new Source(withQuery("singleWsdl"), scope, deps);
+    const login = loginOf(config.sql, upstream);
+    this.signedIn = login && new Source(root, { ...scope, login }, deps);
   }
 
   /** Undefined for an unknown id. Throws Unauthorised or UserError. */
@@ -76,22 +81,37 @@ export class Catalog {
   async endpoint(port: string): Promise<URL | undefined> {
     const find = (endpoints: Map<string, Endpoint> | undefined): URL | undefined =>
       [...(endpoints?.values() ?? [])].find((endpoint) => endpoint.port === port)?.url;
-    return find(this.main.endpoints) ?? find(endpointsOf(await this.main.get(), this.upstream));
+    const known = find(this.main.endpoints) ?? find(this.signedIn?.endpoints);
+    return known ?? find(endpointsOf(await this.snapshot(), this.upstream));
   }
 
-  snapshot(caller?: Caller): Promise<Snapshot> {
-    return this.main.get(caller);
+  /** Not for serving, since credentials may have fetched it. */
+  snapshot(): Promise<Snapshot> {
+    return this.openOrSignedIn((source) => source.get());
   }
 
-  /** For calls, which must not wait for a newer WSDL, nor each ask again for one that cannot be had. */
+  /** The same for calls, which must not wait for a newer WSDL, nor each ask again for one that cannot be had. */
   atHand(): Promise<Snapshot> {
-    return this.main.atHand();
+    return this.openOrSignedIn((source) => source.atHand());
   }
 
   async operations(): Promise<WsdlOperation[]> {
     const snapshot = await this.atHand();
     if (this.listed?.snapshot !== snapshot) this.listed = { snapshot, operations: operationsOf(snapshot) };
     return this.listed.operations;
+  }
+
+  /** The credentials are sent only if the whole WSDL cannot be had without them. */
+  private async openOrSignedIn(read: (source: Source) => Promise<Snapshot>): Promise<Snapshot> {
+    const { main, signedIn } = this;
+    if (!signedIn) return await read(main);
+    if (signedIn.held) return await read(signedIn);
+    const open = await read(main).catch(() => undefined);
+    if (!open) return await read(signedIn);
+    if (!open.complete) return await read(signedIn).catch(() => open);
+    // The provider may have begun to ask for them. The copy serves until they have fetched a newer one.
+    if (main.isFailing) signedIn.atHand().catch(() => undefined);
+    return open;
   }
 
   private async flattened(caller: Caller | undefined): Promise<Snapshot | undefined> {
@@ -124,6 +144,8 @@ class Source {
   held: Snapshot | undefined;
   /** Also known for a WSDL that is not held, because it takes credentials. */
   endpoints: Map<string, Endpoint> | undefined;
+  /** The last attempt to fetch it failed. */
+  isFailing = false;
   private freshUntil = 0;
   private failure: { error: Error; until: number } | undefined;
   private fetching: Promise<Snapshot> | undefined;
@@ -131,10 +153,11 @@ class Source {
 
   constructor(
     private readonly root: URL,
-    private readonly scope: FetchScope,
+    private readonly scope: FetchScope & { login?: Login },
     private readonly deps: CatalogDeps,
   ) {
-    this.storedAs = digestOf([root.href, deps.config.upstream]);
+    // What credentials fetched is stored apart, where no gateway looks for a WSDL to serve.
+    this.storedAs = digestOf([root.href, deps.config.upstream, ...(scope.login ? ["signed in"] : [])]);
   }
 
   async get(caller?: Caller): Promise<Snapshot> {
@@ -157,7 +180,7 @@ class Source {
     if (!this.held && this.failure && performance.now() < this.failure.until) throw this.failure.error;
     if (!this.held) {
       return await this.get().catch((error: Error) => {
-        this.failure = { error: new UserError(error.message), until: performance.now() + RETRY_MS };
+        this.failure = { error: new UserError(this.describe(error)), until: performance.now() + RETRY_MS };
         throw this.failure.error;
       });
     }
@@ -165,10 +188,20 @@ class Source {
     return this.held;
   }
 
+  private describe(error: Error): string {
+    if (!(error instanceof Unauthorised)) return error.message;
+    const advice = this.scope.login ? "check the credentials under sql" : "set sql.username or sql.headers";
+    return `cannot read the WSDL of "${this.deps.name}": ${error.message}; ${advice}, or set wsdl to a saved copy`;
+  }
+
   private async fetch(): Promise<Snapshot> {
     const { name, table, log } = this.deps;
     this.freshUntil = performance.now() + RETRY_MS;
-    const snapshot = await this.crawl();
+    const snapshot = await this.crawl().catch((error: unknown) => {
+      this.isFailing = true;
+      throw error;
+    });
+    this.isFailing = false;
     if (snapshot.problems.join() !== (this.held?.problems.join() ?? "")) {
       log.warn({ service: name, imports: snapshot.problems.slice(0, 10) }, "some of the WSDL's imports are not served");
     }
@@ -177,7 +210,7 @@ class Source {
     if (this.held && ((!snapshot.complete && this.held.complete) || isDeepStrictEqual(snapshot, this.held)))
       return this.held;
     this.hold(snapshot);
-    if (table && this.root.protocol !== "file:") {
+    if (table && this.root.protocol !== "file:" && !this.scope.login?.isRepeatedIn(snapshot)) {
       await within(200, table.save(name, this.storedAs, snapshot)).catch((error: unknown) => {
         log.warn({ service: name, cause: describeError(error) }, "the WSDL could not be stored");
       });

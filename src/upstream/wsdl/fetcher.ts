@@ -27,8 +27,8 @@ export interface FetchScope {
   /** Files in this folder may be read. */
   folder?: string | undefined;
   caller?: Caller | undefined;
-  /** Sent to those origins with each request. */
-  headers?: RawHeaders | undefined;
+  /** Headers that are sent to this one origin, and to none that a redirect or an import leads to. */
+  login?: { origin: string; headers: RawHeaders } | undefined;
   /** Told of each document that was read. */
   onFetch?(url: URL): void;
 }
@@ -52,7 +52,8 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
   for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
     const { username = "", password = "" } = scope.origins.find(({ origin }) => origin === url.origin) ?? {};
     const { authorization, pinned } = scope.caller ?? {};
-    const usual = ["Accept-Encoding", "gzip, deflate", ...(scope.headers ?? [])];
+    const login = scope.login?.origin === url.origin ? scope.login.headers : [];
+    const usual = ["Accept-Encoding", "gzip, deflate", ...login];
     const reply = await scope.connections.send({
       method: "GET",
       url: Object.assign(new URL(url), { username, password }),

@@ -6,17 +6,7 @@ import { isSecurityBlock, usernameTokenFor } from "../../formats/soap/security.j
 import { applyEdits } from "../../formats/xml/edit.js";
 import { TypedService } from "./typed-service.js";
 
-// What a service's `sql` setting adds to each call from SQL.
-
-export function credentialHeaders({ config: { sql } }: Service): string[] {
-  const headers = Object.entries(sql.headers).flat();
-  if (sql.username === undefined || sql.scheme !== "basic") return headers;
-  return [
-    ...headers,
-    "Authorization",
-    `Basic ${Buffer.from(`${sql.username}:${sql.password ?? ""}`).toString("base64")}`,
-  ];
-}
+// What a service's `sql` setting adds to the envelope of each call from SQL.
 
 /** An envelope that was built from arguments has its standing headers already. */
 export async function withCredentials(

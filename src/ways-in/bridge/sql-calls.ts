@@ -6,10 +6,11 @@ import type { Calls } from "../../calls/calls.js";
 import { actionInWsdl, headersFor } from "../../calls/planning/repeat.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
+import { sqlHttpHeaders } from "../../config/sql.js";
 import { formatSize, nearest } from "../../config/values.js";
 import { Unreadable } from "../../formats/soap/envelope.js";
 import { XmlLimitExceeded } from "../../formats/xml/scan.js";
-import { credentialHeaders, withCredentials } from "./credentials.js";
+import { withCredentials } from "./credentials.js";
 import { type SqlResult, SqlResults, withoutDeclaration } from "./sql-result.js";
 import { type BuiltCall, TypedService } from "./typed-service.js";
 
@@ -70,7 +71,7 @@ export class SqlCalls {
     }
     const chosen = built?.action ?? action ?? (await this.actionFor(service, body));
     if (chosen && /[^\x20-\x7e]|.".+/.test(chosen)) throw new UserError("the action must be a URI");
-    const headers = [...headersFor(body, chosen, "utf-8"), ...credentialHeaders(service)];
+    const headers = [...headersFor(body, chosen, "utf-8"), ...sqlHttpHeaders(service.config.sql)];
     if (typeof maxAge === "number") headers.push("Cache-Control", `max-age=${maxAge}`);
     const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl });
     return await this.results.of(answer, service.limits, built);
