@@ -22,9 +22,9 @@ const ACTIONS =
   /^(cancel|execute|exec|run|async|begin|start|stop|end|abort|close|open|submit|save|set|add|remove|register|subscribe|schedule|kill|prepare|reset|clear|send|store|put|insert)(?![a-z])/;
 /** Words of operations whose equal requests get a new page, or a new state of a job, each time. */
 const CURSOR_WORDS = /^(more|next|cursor|continue|continuation|scroll|iterator|async|poll|pull|dequeue)$/;
-/** Parameters that name a position that the provider holds. */
+/** Parameters that name a position that the provider holds. Not "discontinued" or "continueOnError". */
 const CURSOR_PARAMETER =
-  /cursor|continu(e|ation)|locator$|iterator|scroll|enumerationContext|^(query|search|result_?set)_?(id|handle)$/i;
+  /(?<!pre)cursor|(?<!dis)continu(e|ation)(?!_?on_?(error|fail))|locator$|iterator|scroll|enumerationContext|^(query|search|result_?set)_?(id|handle)$/i;
 
 const SCHEMA_NS = /\/XMLSchema$/;
 const ADDRESSING_POLICY_NS = /addressing\/(wsdl|metadata|policy)$/;

@@ -9,7 +9,8 @@ import { nearest } from "../config/values.js";
 import { Connections } from "../upstream/connections.js";
 import { locationOf } from "../upstream/wsdl/catalog.js";
 import { LARGEST_DOCUMENT } from "../upstream/wsdl/fetcher.js";
-import { crawl, firstAddress, operationsOf, type Snapshot } from "../upstream/wsdl/snapshot.js";
+import { type OperationSummary, summaryOf } from "../upstream/wsdl/model/summary.js";
+import { crawl, firstAddress, type Snapshot } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { type Hints, hintsIn, looksLikeRead } from "./init-hints.js";
 import { withoutLogin, withReferences } from "./url-secrets.js";
@@ -34,11 +35,12 @@ export async function init(source: string, options: InitOptions): Promise<void> 
   const { snapshot, files } = await read(root, options);
   for (const problem of snapshot.problems) note(`warning: an import was not read: ${problem}`);
 
-  const operations = [...new Set(operationsOf(snapshot).map(({ element }) => element))];
+  const operations = await operationsIn(snapshot);
+  const elements = operations.map(({ element }) => element);
   for (const pattern of options.cache ?? []) {
-    if (operations.some((operation) => fitsPattern(operation, pattern))) continue;
-    const hint = operations.length > 0 ? `; did you mean "${nearest(pattern, operations)}"?` : "";
-    throw new UserError(`--cache ${pattern} matches no operation in the WSDL${hint}`);
+    if (elements.some((element) => fitsPattern(element, pattern))) continue;
+    const hint = `did you mean "${nearest(pattern, elements)}"?`;
+    throw new UserError(`--cache ${pattern} matches no operation in the WSDL; ${hint}`);
   }
 
   const name = options.name ?? serviceName(snapshot);
@@ -47,12 +49,26 @@ export async function init(source: string, options: InitOptions): Promise<void> 
   const text = render({ name, settings, operations, hints }, options);
   parseConfig(text, { file: options.config, environment });
   writeFileSync(options.config, text);
-  const cached = operations.filter((operation) => isChosen(operation, options)).length;
+  const cached = elements.filter((element) => isChosen(element, options)).length;
   print(`Wrote ${options.config}: ${operations.length} operations, ${cached} cached.`);
   for (const variable of Object.keys(environment)) {
     print(`Set the environment variable ${variable} to that part of the URL, as it is written there.`);
   }
   print(`Run "soapcache serve", and point clients at http://127.0.0.1:8080/${name}?wsdl`);
+}
+
+/** Throws UserError if there are none. */
+async function operationsIn(snapshot: Snapshot): Promise<OperationSummary[]> {
+  const { operations, problems } = await summaryOf(snapshot);
+  if (operations.length > 0) return operations;
+  const [unread] = snapshot.problems;
+  if (unread === undefined)
+    throw new UserError(`the WSDL has no SOAP operations: ${problems[0] ?? "it has no SOAP binding"}`);
+  throw new UserError(
+    `the WSDL has no SOAP operations without an import that was not read (${unread}). ` +
+      "Give init the provider's own ?wsdl URL, or its address with --upstream, or save the whole WSDL " +
+      "(WCF serves it as ?singleWsdl)",
+  );
 }
 
 /** The settings as the config holds them. A login in the WSDL's URL is for fetching that, and is lent to no caller. */
@@ -126,16 +142,20 @@ function scalar(text: string): string {
   return stringify(text, { lineWidth: 0, blockQuote: false }).trim();
 }
 
-function render(
-  { name, settings, operations, hints }: { name: string; settings: Addresses; operations: string[]; hints: Hints },
-  options: InitOptions,
-): string {
+interface Findings {
+  name: string;
+  settings: Addresses;
+  operations: OperationSummary[];
+  hints: Hints;
+}
+
+function render({ name, settings, operations, hints }: Findings, options: InitOptions): string {
   const caching = [`ttl: ${scalar(literal(options.ttl))}`];
   if (hints.credentialFields.length > 0) caching.push("credentials: partition");
-  const linesOf = (operation: string): string[] => {
+  const linesOf = ({ element: operation, parameters }: OperationSummary): string[] => {
     const key = `      ${scalar(literal(operation))}:`;
     if (isChosen(operation, options)) return [key, ...caching.map((line) => `        ${line}`)];
-    if (!looksLikeRead(operation)) return [key];
+    if (!looksLikeRead(operation, parameters)) return [key];
     return [`${key} # looks like a read`, ...caching.map((line) => `        # ${line}`)];
   };
   const lines = [

@@ -28,7 +28,7 @@ export interface Outline {
   isWsdl: boolean;
   references: Reference[];
   services: string[];
-  /** The parts that are elements, each with its message. */
+  /** The parts, each with its message and the element that carries it. */
   messages: [message: string, element: string, part?: string][];
   /** By "portType operation", the input message. */
   inputs: [operation: string, message: string][];
@@ -87,7 +87,8 @@ class OutlineReader implements Visitor {
   private openWsdl(tag: Tag, span: Span): void {
     const { outline } = this;
     const name = attribute(tag, "name") ?? "";
-    const element = attribute(tag, "element");
+    // A part that has a type stands in the Body under its own name.
+    const element = attribute(tag, "element") ?? name;
     const [message, portType, binding] = [this.within("message"), this.within("portType"), this.path[1]];
     if (tag.local === "import") this.refer("wsdl", tag, span, "location");
     else if (tag.local === "service") outline.services.push(name);

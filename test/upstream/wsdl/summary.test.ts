@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
 import { Connections } from "../../../src/upstream/connections.js";
-import { summariseOperations } from "../../../src/upstream/wsdl/model/summary.js";
+import { summaryOf } from "../../../src/upstream/wsdl/model/summary.js";
 import { crawl, operationsOf, type Snapshot } from "../../../src/upstream/wsdl/snapshot.js";
 import { element, folderWith, sequence, type WsdlParts, wsdlOf } from "../../support/wsdls.js";
 
@@ -11,7 +11,6 @@ const HEADER_FIRST: WsdlParts = {
     ${element("Search", "t:Node")}${element("token")}`,
   input: '<part name="h" element="t:token"/><part name="p" element="t:Search"/>',
   headers: '<soap:header message="t:In" part="h" use="literal"/>',
-  binding: '<UsingAddressing xmlns="http://www.w3.org/2006/05/addressing/wsdl"/>',
 };
 
 function snapshotOf(parts: WsdlParts): Promise<Snapshot> {
@@ -20,15 +19,15 @@ function snapshotOf(parts: WsdlParts): Promise<Snapshot> {
   return crawl(pathToFileURL(join(folder, "a.wsdl")), undefined, scope);
 }
 
-test("a summary has the Body's element, the leaves of a recursive type and of the headers, and the policy", async () => {
-  expect(await summariseOperations(await snapshotOf(HEADER_FIRST))).toEqual([
-    { name: "Get", element: "Search", leaves: ["token", "cursor"], addressing: true },
-  ]);
+test("a summary has the Body's element, and the leaves of a recursive type and of the headers", async () => {
+  const { operations } = await summaryOf(await snapshotOf(HEADER_FIRST));
+  expect(operations).toEqual([{ element: "Search", parameters: ["token", "cursor"] }]);
 });
 
-test.for<WsdlParts>([HEADER_FIRST, { ...HEADER_FIRST, headers: "", body: 'parts="p"' }])(
-  "an operation is named by the first part that is in the Body",
-  async (parts) => {
-    expect(operationsOf(await snapshotOf(parts))).toMatchObject([{ element: "Search" }]);
-  },
-);
+test.for<WsdlParts>([
+  HEADER_FIRST,
+  { ...HEADER_FIRST, headers: "", body: 'parts="p"' },
+  { input: '<part name="Search" type="xs:string"/>' },
+])("an operation is named by the first part that is in the Body", async (parts) => {
+  expect(operationsOf(await snapshotOf(parts))).toMatchObject([{ element: "Search" }]);
+});
