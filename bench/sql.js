@@ -4,7 +4,7 @@ import { interleaved, row, target, timed } from "./support/figures.js";
 import { CLI, freePort, post } from "./support/lab.js";
 import { reply, request } from "./support/messages.js";
 
-export const title = "Calls from SQL: no cache, cache disabled, miss and hit, and their parallelism";
+export const title = "Calls from SQL: no cache, cache disabled, miss and hit, call and invoke, and their parallelism";
 
 const DELAYS = [10, 200, 400, 1000];
 
@@ -37,6 +37,8 @@ export async function run(lab) {
   };
   await Promise.all(Array.from({ length: 4 }, () => fromSql(10, 500, () => ++number)));
   await fromSql(10, 5000, () => 0);
+
+  await hitsByFunction(sql, "ms10");
 
   for (const ms of DELAYS) {
     const count = ms === 10 ? 20 : 1;
@@ -73,4 +75,31 @@ export async function run(lab) {
     );
     if (ms === 1000) target("parallelism 8", times[1] / times[8], { least: 7.5 });
   }
+}
+
+/** Both functions hit one entry, and each query gives just the count of right answers, so that only the calls differ. */
+async function hitsByFunction(sql, service) {
+  const count = 200;
+  const envelope = request("parcel");
+  const args = JSON.stringify({ TrackingNumber: "parcel", LicenseKey: "0123456789abcdef" });
+  const each = (query) => async () => {
+    const started = performance.now();
+    const [{ right }] = await query();
+    assert.equal(right, count);
+    return (performance.now() - started) / count;
+  };
+  const contenders = {
+    call: each(
+      () => sql`select count(*)::int as right from generate_series(1, ${count}::int)
+        where soapcache.call(${service}, ${envelope}::text::xml)::text like '%<Number>parcel<%'`,
+    ),
+    invoke: each(
+      () => sql`select count(*)::int as right from generate_series(1, ${count}::int)
+        where soapcache.invoke(${service}, 'GetTrackingInfo', ${args}::text::jsonb) ->> 'Number' = 'parcel'`,
+    ),
+  };
+  await interleaved(15, contenders);
+  const times = await interleaved(21, contenders);
+  row("a hit of 2 KB", times, "ms a call");
+  target("invoke, of call", times.invoke / times.call, { most: 1.5 });
 }
