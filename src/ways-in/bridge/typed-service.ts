@@ -12,7 +12,7 @@ import { type Endpoint, endpointsOf, PORT_PREFIX, type Snapshot } from "../../up
 import { type JsonObject, parseExactly } from "./json-in.js";
 import { JsonWriter } from "./reply/json-out.js";
 import { addressingBlocksFor } from "./request/addressing.js";
-import { bodyFrom, headersFrom, type Writing } from "./request/message.js";
+import { type Content, contentFrom, type Given, headersFrom } from "./request/message.js";
 
 export interface BuiltCall {
   xml: string;
@@ -97,12 +97,15 @@ export class TypedService {
     argumentsJson: string,
     { headers, validate = false }: BuildOptions = {},
   ): Promise<BuiltCall> {
-    const { writing, body } = this.firstThatTakes(parseExactly(argumentsJson), this.find(name), validate);
-    const { operation } = writing;
+    const given = {
+      args: parseExactly(argumentsJson),
+      headers: parseExactly(headers || "null"),
+      standing: this.standing,
+    };
+    const { operation, body, blocks } = this.firstThatTakes(given, this.find(name), validate);
     const { addressing, version } = operation;
     const { port, url } = this.endpointOf(operation);
 
-    const blocks = headersFrom(headers ? parseExactly(headers) : null, this.standing, writing);
     const messageId = addressing && `urn:uuid:${randomUUID()}`;
     if (addressing && messageId) blocks.unshift(...addressingBlocksFor(addressing, { to: url, messageId }, blocks));
     const write = (elements: NewElement[]): string => elements.map((element) => writeElement(element)).join("");
@@ -143,16 +146,11 @@ export class TypedService {
   }
 
   /** Of overloaded operations, the one with the fewest parts that takes these arguments. */
-  private firstThatTakes(
-    args: unknown,
-    overloads: Operation[],
-    validate: boolean,
-  ): { writing: Writing; body: NewElement[] } {
+  private firstThatTakes(given: Given, overloads: Operation[], validate: boolean): Content & { operation: Operation } {
     let refusal: unknown;
     for (const operation of overloads.toSorted((a, b) => a.input.parts.length - b.input.parts.length)) {
-      const writing = { operation, schema: this.model.schema, validate };
       try {
-        return { writing, body: bodyFrom(args, writing) };
+        return { operation, ...contentFrom(given, { operation, schema: this.model.schema, validate }) };
       } catch (error) {
         if (!(error instanceof UserError)) throw error;
         refusal = error;

@@ -3,6 +3,7 @@ package shop;
 import java.net.InetAddress;
 import java.net.ServerSocket;
 import java.util.Arrays;
+import java.util.Collections;
 import org.apache.axis.transport.http.SimpleAxisServer;
 
 /** An Axis 1.4 provider that says what it understood of its arguments. It takes its port as its argument. */
@@ -36,6 +37,11 @@ public class Shop {
 
   public Order echo(Order order) {
     return order;
+  }
+
+  public byte[][] reverse(byte[][] files) {
+    Collections.reverse(Arrays.asList(files));
+    return files;
   }
 
   public static void main(String[] arguments) throws Exception {

@@ -2,6 +2,7 @@ package shop;
 
 import com.sun.net.httpserver.HttpServer;
 import java.net.InetSocketAddress;
+import java.nio.charset.StandardCharsets;
 import java.util.List;
 import javax.jws.WebParam;
 import javax.jws.WebService;
@@ -10,6 +11,7 @@ import javax.xml.bind.annotation.XmlSeeAlso;
 import javax.xml.bind.annotation.XmlType;
 import javax.xml.ws.Endpoint;
 import javax.xml.ws.soap.AddressingFeature;
+import javax.xml.ws.soap.MTOMFeature;
 import javax.xml.ws.soap.SOAPBinding;
 
 /** A JAX-WS provider that says what it understood of its arguments. It takes its port as its argument. */
@@ -51,10 +53,15 @@ public class Shop {
     return order;
   }
 
+  public byte[] repeat(@WebParam(name = "text") String text, @WebParam(name = "times") int times) {
+    return text.repeat(times).getBytes(StandardCharsets.UTF_8);
+  }
+
   public static void main(String[] arguments) throws Exception {
     HttpServer server = HttpServer.create(new InetSocketAddress("127.0.0.1", Integer.parseInt(arguments[0])), 0);
     server.start();
     Endpoint.create(new Shop()).publish(server.createContext("/plain"));
+    Endpoint.create(new Shop(), new MTOMFeature()).publish(server.createContext("/mtom"));
     Endpoint.create(new Shop(), new AddressingFeature(true, true)).publish(server.createContext("/wsa"));
     Endpoint.create(SOAPBinding.SOAP12HTTP_BINDING, new Shop(), new AddressingFeature(true, true))
         .publish(server.createContext("/soap12"));

@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
 import { expect, test as plainTest } from "vitest";
-import { sqlCredentialNames, sqlSettings } from "../../../src/config/sql.js";
+import { parseConfig } from "../../../src/config/load.js";
 import { expandedName, subtree } from "../../../src/formats/xml/tree.js";
+import { dump } from "../../support/dump.js";
 import { test } from "../../support/fixtures.js";
 import { envelope, textIn, WSA, WSA_2004 } from "../../support/messages.js";
 import { withSqlFunctions } from "../../support/sql.js";
@@ -78,7 +79,36 @@ test("standing headers go with invoke and call, unless the caller gives its own"
   expect(await blocksOf(provider.last.text)).toEqual(standing);
   await call('<Header><Key xmlns="urn:o">own</Key></Header>');
   expect(await blocksOf(provider.last.text)).toEqual(["{urn:o}Key=own", standing[0]]);
-  expect(sqlCredentialNames(sqlSettings.parse({ soapHeaders })).soap).toEqual(["Session", "{urn:o}Key"]);
+});
+
+test("standing headers are credentials: they bypass by default, and never reach the database", async ({ world }) => {
+  const sql = { soapHeaders: { Session: { id: "s3cret-id" } } };
+  const byDefault = await setUp(world, WITH_HEADERS, { sql, operations: { Get: { ttl: "5m" } } });
+  expect([await byDefault.invoke("Get", {}), await byDefault.invoke("Get", {})]).toEqual([{ a: "1" }, { a: "2" }]);
+
+  const { gateway, invoke } = await setUp(world, WITH_HEADERS, { sql });
+  expect([await invoke("Get", {}), await invoke("Get", {})]).toEqual([{ a: "3" }, { a: "3" }]);
+  await gateway.settle();
+  expect(await world.rows("current_cache")).toHaveLength(1);
+  expect((await dump(world)) + world.logs.join()).not.toContain("s3cret-id");
+});
+
+plainTest("a standing header's values may come from the environment", () => {
+  // biome-ignore lint/suspicious/noTemplateCurlyInString: this is the config's own syntax
+  const sql = { soapHeaders: { Session: { id: "${SESSION}" } } };
+  const text = JSON.stringify({ services: { a: { upstream: "http://127.0.0.1:9/t", sql } } });
+  const { services } = parseConfig(text, { file: "soapcache.yaml", environment: { SESSION: "007" } });
+  expect(services.a.sql.soapHeaders).toEqual({ Session: { id: "007" } });
+});
+
+plainTest("an rpc part that is bound to the Header goes there, also from among the arguments", async () => {
+  const typed = await typedFrom({
+    style: "rpc",
+    input: '<part name="a" type="xs:string"/><part name="tenant" type="xs:string"/>',
+    headers: '<soap:header message="t:In" part="tenant" use="literal" namespace="urn:o"/>',
+  });
+  const { xml } = await typed.build("Get", '{"a": "1", "tenant": "acme"}', { validate: true });
+  expect([await blocksOf(xml), (await parsed(xml)).body.textContent]).toEqual([["{urn:o}tenant=acme"], "1"]);
 });
 
 plainTest("a standing header that no operation declares is refused", async () => {
@@ -127,7 +157,7 @@ plainTest.for<[string, WsdlParts, string[]]>([
   ],
   ["a policy that nothing refers to", { schema: get(""), top: ADDRESSED.binding }, []],
 ])("WS-Addressing follows %s", async ([, parts, expected]) => {
-  const typed = await typedFrom(parts, {}, { upstream: "http://ann:pencil@127.0.0.1:9/t" });
+  const typed = await typedFrom(parts, {}, { upstream: "http://ann:pencil@127.0.0.1:9/t?apikey=k" });
   const { xml } = await typed.build("Get", "{}");
   expect(await blocksOf(xml.replace(/urn:uuid:[\da-f-]{36}/, ""))).toEqual(expected);
 });

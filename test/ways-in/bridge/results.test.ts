@@ -103,6 +103,13 @@ test("encoded arrays may be undeclared, sparse or of several dimensions", async 
   await expect(array('enc:arrayType="xs:int[]"', '<i enc:position="[4000000000]">3</i>')).rejects.toThrow("sparse");
 });
 
+test("a list of binary values is base64, however Axis writes its items", async () => {
+  const input = '<part name="r" type="t:Files"/>';
+  const read = await readerOf({ ...ENCODED, schema: encodedArray("Files", "xs:byte[][]"), input });
+  const items = '<i>AAE=</i><i enc:arrayType="xs:byte[2]"><b>-1</b><b href="#one"/></i>';
+  expect(await read(`<R><r>${items}</r></R><m id="one">1</m>`)).toEqual({ r: ["AAE=", "/wE="] });
+});
+
 test("an rpc result has the part's name and type, whatever the provider calls it or guesses", async () => {
   const read = await readerOf({
     ...ENCODED,
@@ -116,4 +123,12 @@ test("a document's further parts stand beside the content of the first", async (
   const input = '<part name="p" element="t:Get"/><part name="count" element="t:N"/>';
   const read = await readerOf({ schema: get(sequence(element("a"))) + element("N", "xs:int"), input });
   expect(await read("<Get><a>x</a></Get><N>2</N>")).toEqual({ a: "x", count: 2 });
+});
+
+test("a single field that a wildcard restates stays single, and text where an array is declared is kept", async () => {
+  const record = await readerOf({ schema: get(sequence(element("Id"), `<xs:any ${MANY}/>`)) });
+  expect(await record("<Get><Id>7</Id><Id>7</Id><Name>x</Name></Get>")).toEqual({ Id: "7", Name: "x" });
+  expect(await record("<Get><Id>7</Id><Id>8</Id></Get>")).toEqual({ Id: ["7", "8"] });
+  const array = await readerOf({ ...ENCODED, input: '<part name="r" type="enc:Array"/>' });
+  expect(await array("<R><r>none</r></R>")).toEqual({ r: "none" });
 });

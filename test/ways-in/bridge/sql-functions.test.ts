@@ -327,7 +327,7 @@ describe("typed calls", () => {
         '<R><item href="#a"/></R><multiRef id="a"><zLongID> +007 </zLongID><amount>.50</amount><order>007</order></multiRef>',
       ),
     );
-    expect(await invoke("Echo", {})).toBe('{"item": {"order": "007", "amount": 0.50, "zLongID": 7}}');
+    expect(await invoke("Echo", {})).toBe('{"item": {"tag": [], "order": "007", "amount": 0.50, "zLongID": 7}}');
     provider.answer(envelope('<R><item href="#a"/></R><multiRef id="a"><next href="#a"/></multiRef>'));
     await expect(invoke("Echo", {})).rejects.toThrow("cycle");
   });

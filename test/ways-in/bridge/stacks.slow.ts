@@ -29,6 +29,8 @@ interface Stack {
   header: string;
   /** What it calls the result of `echo`. */
   result: string;
+  /** A call that carries bytes, where the stack has a way of its own for those. */
+  binary?: { operation: string; args: object; result: unknown };
 }
 
 const STACKS: Stack[] = [
@@ -40,7 +42,12 @@ const STACKS: Stack[] = [
       ["wsgen", "-cp", ".", "-d", ".", "shop.Shop"],
     ],
     run: ["java", "-cp", JAXWS, "shop.Shop"],
-    paths: ["/plain", "/wsa", "/soap12"],
+    paths: ["/plain", "/wsa", "/soap12", "/mtom"],
+    binary: {
+      operation: "repeat",
+      args: { text: "é", times: 999 },
+      result: Buffer.from("é".repeat(999)).toString("base64"),
+    },
     list: (items) => items,
     header: "Tenant",
     result: "return",
@@ -55,6 +62,7 @@ const STACKS: Stack[] = [
     list: (items) => items,
     header: "Tenant",
     result: "echoReturn",
+    binary: { operation: "reverse", args: { files: ["AAE=", "/w=="] }, result: ["/w==", "AAE="] },
   },
   {
     name: "WCF",
@@ -111,6 +119,10 @@ for (const stack of STACKS) {
         for (const tags of [["x", null], ["only"]]) {
           const sent = { ...order, id: 5, maybe: 3, tags: stack.list(tags) };
           expect(await invoke("echo", { order: sent }), path).toEqual({ [stack.result]: sent });
+        }
+        if (stack.binary) {
+          const { operation, args, result } = stack.binary;
+          expect(Object.values(await invoke(operation, args)), path).toEqual([result]);
         }
 
         await generate();

@@ -1,14 +1,15 @@
 import { execFile } from "node:child_process";
 import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { delimiter, dirname, join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
 import { ENCODING_11, XSI } from "../../../src/formats/soap/names.js";
 import { parseExactly } from "../../../src/ways-in/bridge/json-in.js";
 import { WSA } from "../../support/messages.js";
-import { CORPUS, has, hasCorpus, noteIfNoCorpus } from "../../support/tools.js";
+import { CORPUS, has, hasCorpus, noteIfNoCorpus, ROOT } from "../../support/tools.js";
 import {
   element,
+  encodedArray,
   extension,
   folderWith,
   get,
@@ -102,7 +103,7 @@ async function envelopeOf(xml: string): Promise<Infoset> {
 /** Gives the exceptions that were needed. */
 async function compare(wsdl: string, wsdlRoot: string, rounds = 8): Promise<string[]> {
   const script = join(import.meta.dirname, "zeep_messages.py");
-  const { stdout } = await promisify(execFile)(PYTHON, [script, wsdl, String(rounds)], { maxBuffer: 2 ** 29 });
+  const { stdout } = await promisify(execFile)(PYTHON, ["-B", script, wsdl, String(rounds)], { maxBuffer: 2 ** 29 });
   const exchanges: Exchange[] = stdout
     .trim()
     .split("\n")
@@ -129,6 +130,10 @@ async function compare(wsdl: string, wsdlRoot: string, rounds = 8): Promise<stri
   }
   const compared = new Set(exchanges.map(({ name }) => name));
   expect(typed.operations.filter(({ name, port }) => port && !compared.has(name))).toEqual([]);
+  const replies = exchanges.filter(({ reply }) => reply).length;
+  const operations = new Set(exchanges.map(({ port, name }) => `${port}.${name}`)).size;
+  const counts = `${compared.size} operations (${operations} by port), ${exchanges.length} requests, ${replies} replies`;
+  console.log(`${counts}; exceptions: ${[...needed].join(", ") || "none"}`);
   return [...needed];
 }
 
@@ -160,6 +165,16 @@ test.skipIf(!hasZeep).for(corpus())(
   async ({ name, entry }) => {
     const folder = offlineCopyOf(join(CORPUS, "wsdl", name), entry);
     expect(await compare(join(folder, entry), folder)).toEqual(NEEDED[name] ?? []);
+  },
+);
+
+// SOAPCACHE_WSDLS=a.wsdl:b.wsdl compares any other WSDL files.
+const OTHERS = process.env.SOAPCACHE_WSDLS?.split(delimiter).map((path) => resolve(path)) ?? [];
+
+test.skipIf(!hasZeep).for([join(ROOT, "wsdl/tracking.wsdl"), ...OTHERS])(
+  "the file %s agrees with zeep",
+  async (path) => {
+    await compare(path, dirname(path));
   },
 );
 
@@ -206,4 +221,32 @@ test.skipIf(!hasZeep).for<[string, WsdlParts]>([
 ])("groups, choices, forms, references and subtypes agree with zeep, in %s", async ([, parts]) => {
   const folder = folderWith({ "main.wsdl": wsdlOf({ schema: EVERY_CONSTRUCT, schemas: OTHER_SCHEMA, ...parts }) });
   expect(await compare(join(folder, "main.wsdl"), folder, 100)).toEqual([]);
+});
+
+const POLICY = '<UsingAddressing xmlns="http://www.w3.org/2006/05/addressing/wsdl"/>';
+const withAction = (wsdl: string): string =>
+  wsdl.replace('<input message="t:In"', '$& xmlns:w="http://www.w3.org/2006/05/addressing/wsdl" w:Action="urn:get"');
+const FLAT = get(sequence(element("a"), element("n", "xs:long", MANY)));
+const ARRAYS = `<xs:import namespace="${ENCODING_11}"/>${encodedArray("Rows", "t:Row[]")}${encodedArray("Files", "xs:byte[][]")}
+  <xs:complexType name="Row">${sequence(element("id", "xs:long"), element("note", "xs:string", 'nillable="true"'))}</xs:complexType>`;
+
+test.skipIf(!hasZeep).for<[string, string, string[]]>([
+  ["rpc with no parts", wsdlOf({ style: "rpc", input: "", body: 'use="literal" namespace="urn:wanted"' }), []],
+  ["a document with no parts", wsdlOf({ input: "" }), []],
+  ["a policy that asks for WS-Addressing", withAction(wsdlOf({ schema: FLAT, binding: POLICY })), []],
+  ["an action with no policy", withAction(wsdlOf({ schema: FLAT })), [ACTION]],
+  ["rpc with no namespace", wsdlOf({ style: "rpc", input: '<part name="a" type="xs:string"/>' }), [QUALIFIED]],
+  [
+    "encoded arrays",
+    wsdlOf({
+      schema: ARRAYS,
+      style: "rpc",
+      input: '<part name="rows" type="t:Rows"/><part name="files" type="t:Files"/>',
+      body: `use="encoded" namespace="urn:t" encodingStyle="${ENCODING_11}"`,
+    }),
+    [ENCODED],
+  ],
+])("%s: only the listed exceptions differ from zeep", async ([, wsdl, exceptions]) => {
+  const folder = folderWith({ "main.wsdl": wsdl });
+  expect(await compare(join(folder, "main.wsdl"), folder, 20)).toEqual(exceptions);
 });

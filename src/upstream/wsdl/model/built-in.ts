@@ -1,5 +1,5 @@
 import { ENCODING_11, ENCODING_12 } from "../../../formats/soap/names.js";
-import { ANY, type ArrayType, elementOf, type QName, type SimpleType, type Type, XSD } from "./types.js";
+import { ANY, type ArrayType, elementOf, type QName, type SimpleType, sameName, type Type, XSD } from "./types.js";
 
 const SCHEMA_NS = /^http:\/\/www\.w3\.org\/(1999|2000\/10|2001)\/XMLSchema$/;
 const SIMPLE_TYPES = new Set(
@@ -10,6 +10,7 @@ const SIMPLE_TYPES = new Set(
 );
 
 export const STRING = simpleNamed({ namespace: XSD, name: "string" });
+const BINARY = simpleNamed({ namespace: XSD, name: "base64Binary" });
 
 export function isBuiltInNamespace(namespace: string): boolean {
   return SCHEMA_NS.test(namespace) || isEncodingNamespace(namespace);
@@ -34,7 +35,10 @@ export function arrayOf(item: () => Type, dimensions = 1): ArrayType {
 /** The array that an `arrayType` describes. `brackets` is what follows the item's type, such as "[]" or "[][2,3]". */
 export function arrayDescribed(item: () => Type, brackets: string): ArrayType {
   const [innermost = 1, ...outer] = (brackets.match(/\[[^\]]*\]/g) ?? []).map((rank) => rank.split(",").length);
-  return outer.reduce((inner, dimensions) => arrayOf(() => inner, dimensions), arrayOf(item, innermost));
+  // SOAP 1.1, section 5.2.3: an array of bytes is base64. Axis describes a list of those as "byte[][]".
+  const isBinary = outer.length > 0 && innermost === 1 && sameName(item().name, { namespace: XSD, name: "byte" });
+  const first = isBinary ? BINARY : arrayOf(item, innermost);
+  return outer.reduce<Type>((inner, dimensions) => arrayOf(() => inner, dimensions), first) as ArrayType;
 }
 
 function simpleNamed(name: QName): SimpleType {

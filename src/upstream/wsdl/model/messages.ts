@@ -21,6 +21,8 @@ export interface Message {
   encodingStyle: string | undefined;
   parts: Part[];
   headers: Part[];
+  /** The names of the parts that the binding sends as MIME attachments. */
+  attachments: string[];
   /** Set if the WSDL lacks what the Body needs: which definition, and why. */
   missing: string | undefined;
 }
@@ -38,11 +40,9 @@ export function messageOf({ abstract, bound, wrapperName }: MessageSource, schem
   const { components } = schema;
   const message = components.find("message", abstract.reference("message"));
   // With attachments, the Body and the headers are described inside the first MIME part.
-  const layout =
-    bound
-      ?.child("multipartRelated")
-      ?.children("part")
-      .find((part) => part.child("body")) ?? bound;
+  const mimeParts = bound?.child("multipartRelated")?.children("part") ?? [];
+  const layout = mimeParts.find((part) => part.child("body")) ?? bound;
+  const attached = mimeParts.flatMap((part) => part.children("content")).flatMap((one) => one.get("part") ?? []);
   const body = layout?.child("body");
   const encoded = body?.get("use") === "encoded";
 
@@ -57,8 +57,9 @@ export function messageOf({ abstract, bound, wrapperName }: MessageSource, schem
   });
 
   const listed = body?.get("parts")?.split(/\s+/);
+  const isElsewhere = (part: Component): boolean => inHeader.has(part.element) || attached.includes(part.name.name);
   const parts = (message?.children("part") ?? [])
-    .filter((part) => (listed ? listed.includes(part.name.name) : !inHeader.has(part.element)))
+    .filter((part) => (listed ? listed.includes(part.name.name) : !isElsewhere(part)))
     .map((part) => partOf(part, { encoded }, schema));
   // WS-I Basic Profile R1014 wants the wrapper qualified, also where the binding forgets to say how.
   const namespace = body?.get("namespace") ?? abstract.scope.namespace;
@@ -68,6 +69,7 @@ export function messageOf({ abstract, bound, wrapperName }: MessageSource, schem
     encodingStyle: body?.get("encodingStyle")?.split(/\s+/).find(isEncodingNamespace),
     parts,
     headers,
+    attachments: [...new Set(attached)],
     missing: message
       ? parts.find(({ missing }) => missing)?.missing
       : components.describeMissing("message", abstract.reference("message")),

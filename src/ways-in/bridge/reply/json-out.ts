@@ -14,7 +14,7 @@ import {
 import { attributesKeyOf } from "../json-in.js";
 import { diffgramType, isRow } from "./data-set.js";
 import { arrayJson, References, statedArray, typeIn } from "./encoding.js";
-import { list, type Members, object, scalar } from "./scalars.js";
+import { list, type Members, object, scalar, sqlTypeOf } from "./scalars.js";
 
 const PLUMBING = /XMLSchema-instance$|soap\/(encoding|envelope)\/$|soap-(encoding|envelope)$/;
 const RPC_12 = "http://www.w3.org/2003/05/soap-rpc";
@@ -109,7 +109,9 @@ export class JsonWriter {
 
   private content(element: Element, type: Type, declared: Type): string {
     const children = childElements(element);
-    if (type.kind === "array") {
+    if (type.kind === "array" && sqlTypeOf(declared) === "bytea") return this.bytes(children);
+    const isText = children.length === 0 && textOf(element).trim() !== "";
+    if (type.kind === "array" && !isText) {
       return arrayJson(
         element,
         children.map((child) => ({ element: child, json: this.value(child, type.item.type()) })),
@@ -128,6 +130,13 @@ export class JsonWriter {
     if (text.trim() !== "") members.set("$value", JSON.stringify(text));
     this.addChildren(members, children, type.kind === "complex" ? type : undefined);
     return object(members);
+  }
+
+  /** Axis writes each item of a list of binary values as an array of bytes. */
+  private bytes(items: Element[]): string {
+    const values = items.map((item) => Number(textOf(this.references.follow(item))));
+    this.values += values.length;
+    return JSON.stringify(Buffer.from(values).toString("base64"));
   }
 
   private addChildren(members: Members, children: Element[], parent: ComplexType | undefined): void {
@@ -150,7 +159,9 @@ export class JsonWriter {
       return list(group.map((child) => this.value(child, declared.item.type())));
     }
     const values = group.map((child) => this.value(child, this.typeOfChild(child, field, parent)));
-    const isList = group.length > 1 || (field ? field.max > 1 : isRow(first));
+    // Salesforce writes a record's Id as the declared field, and again under the wildcard that follows.
+    const isRestated = field?.max === 1 && !!parent?.wildcards.length && new Set(values).size === 1;
+    const isList = (group.length > 1 && !isRestated) || (field ? field.max > 1 : isRow(first));
     return isList ? list(values) : (values[0] as string);
   }
 

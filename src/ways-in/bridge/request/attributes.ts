@@ -13,7 +13,17 @@ import {
   XSD,
 } from "../../../upstream/wsdl/model/types.js";
 import { isObject, type JsonObject } from "../json-in.js";
-import { below, type GivenName, listOf, type Place, parseName, qualified, refusal, unknownKey } from "./place.js";
+import {
+  below,
+  type GivenName,
+  listOf,
+  type Place,
+  parseName,
+  qualified,
+  refusal,
+  unknownKey,
+  XMLNS_NS,
+} from "./place.js";
 import { plainText, simpleValue } from "./values.js";
 import { anythingIn } from "./wildcards.js";
 
@@ -29,7 +39,6 @@ export interface GivenAttributes {
 
 /** Attributes of SOAP and of XML Schema itself, which need no declaration. */
 const PLUMBING = /^http:\/\/(schemas\.xmlsoap\.org\/soap\/|www\.w3\.org\/(2003\/05\/soap-|2001\/XMLSchema-instance))/;
-const XMLNS_NS = "http://www.w3.org/2000/xmlns/";
 
 export function readAttributes(given: unknown, outer: Place): GivenAttributes {
   const read: GivenAttributes = { place: outer, declared: undefined, type: undefined, nil: false, others: [] };
@@ -47,8 +56,7 @@ export function readAttributes(given: unknown, outer: Place): GivenAttributes {
   for (const [key, value] of Object.entries(given)) {
     if (value === null || /^xmlns(:|$)/.test(key)) continue;
     const name = parseName(key, read.place);
-    if (!name || name.name === "xmlns" || name.namespace === XMLNS_NS)
-      throw refusal(outer, `cannot have an attribute "${key}"`);
+    if (!name) throw refusal(outer, `cannot have an attribute "${key}"`);
     if (name.namespace === XSI && name.name === "type") read.type = plainText(value, outer).trim();
     else if (name.namespace === XSI && name.name === "nil") read.nil = /^(true|1)$/.test(String(value));
     else read.others.push([name, value]);

@@ -14,11 +14,44 @@ export interface Writing {
   validate: boolean;
 }
 
-/** The children of the Body. Throws UserError. */
-export function bodyFrom(args: unknown, writing: Writing): NewElement[] {
+export interface Content {
+  /** The children of the Body. */
+  body: NewElement[];
+  blocks: NewElement[];
+}
+
+/** What a call gives, and the service's standing headers. */
+export interface Given {
+  args: unknown;
+  headers: unknown;
+  standing: JsonObject;
+}
+
+/** Throws UserError. */
+export function contentFrom({ args, headers, standing }: Given, writing: Writing): Content {
+  const { inBody, inHeader } = splitArguments(args, writing.operation);
+  const own = headers === null || isObject(headers) ? { ...inHeader, ...headers } : headers;
+  return { body: bodyFrom(inBody, writing), blocks: headersFrom(own, standing, writing) };
+}
+
+/** An rpc part that the binding puts in the Header is a parameter like the others, so it may stand among them. */
+function splitArguments(args: unknown, { input }: Operation): { inBody: unknown; inHeader: JsonObject } {
+  if (!input.wrapper || input.headers.length === 0 || !isObject(args)) return { inBody: args, inHeader: {} };
+  const isAmong = (parts: Part[], key: string): boolean => parts.some(({ partName }) => partName === key);
+  const isHeader = ([key]: [string, unknown]): boolean => isAmong(input.headers, key) && !isAmong(input.parts, key);
+  const entries = Object.entries(args);
+  return {
+    inBody: Object.fromEntries(entries.filter((entry) => !isHeader(entry))),
+    inHeader: Object.fromEntries(entries.filter(isHeader)),
+  };
+}
+
+function bodyFrom(args: unknown, writing: Writing): NewElement[] {
   const { name, input, version } = writing.operation;
   const place = placeOf(name, input.encoded, writing);
   if (input.missing) throw refusal(place, `cannot be called: ${input.missing}`);
+  const attachment = input.attachments.find((part) => isObject(args) && Object.hasOwn(args, part));
+  if (attachment) throw refusal(place, `takes "${attachment}" as a MIME attachment, which SQL cannot send`);
 
   const elements = valuesOfParts(args, writing.operation, place).map(({ part, value, at }) =>
     elementFrom(value, part, at),
@@ -32,8 +65,8 @@ function valuesOfParts(args: unknown, { input }: Operation, place: Place): { par
   const { parts, wrapper } = input;
   const [first] = parts;
   const main = mainPartOf(input);
-  if (first && !wrapper && (!isObject(args) || (main && parts.length === 1)))
-    return [{ part: first, value: args, at: place }];
+  const isAllForFirst = !wrapper && (!isObject(args) || parts.length === 1);
+  if (first && isAllForFirst) return [{ part: first, value: args, at: place }];
   if (args !== null && !isObject(args)) throw refusal(place, "must be an object");
 
   const mainType = main?.type();
@@ -48,14 +81,9 @@ function valuesOfParts(args: unknown, { input }: Operation, place: Place): { par
     if (!part) rest.push([key, value]);
     else if (!isLeftOut) named.set(part, { value, at: below(place, `.${key}`) });
   }
+  const partNames = parts.map(({ partName }) => partName);
   if (main && !named.has(main)) named.set(main, { value: Object.fromEntries(rest), at: place });
-  else if (rest[0])
-    throw unknownKey(
-      place,
-      "",
-      rest[0][0],
-      parts.map(({ partName }) => partName),
-    );
+  else if (rest[0]) throw unknownKey(place, "", rest[0][0], partNames);
 
   return parts.flatMap((part) => {
     const given = named.get(part);

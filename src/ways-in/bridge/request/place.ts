@@ -19,6 +19,8 @@ export interface Place {
   prefixes: ReadonlyMap<string, string>;
 }
 
+export const XMLNS_NS = "http://www.w3.org/2000/xmlns/";
+
 const DEEPEST = 500;
 const LONGEST_LIST = 20;
 const START = "A-Za-z_\\u00C0-\\u00D6\\u00D8-\\u00F6\\u00F8-\\u02FF\\u0370-\\u037D\\u037F-\\u1FFF\\u3001-\\uD7FF";
@@ -61,7 +63,7 @@ export interface GivenName {
 /** Reads `name`, `{namespace}name` or `prefix:name`. A prefix is the arguments' own, or else the WSDL's. */
 export function parseName(text: string, { prefixes, schema }: Place): GivenName | undefined {
   const [, namespace, prefix, name] = NAME.exec(text) ?? [];
-  if (!name) return undefined;
+  if (!name || name === "xmlns" || namespace === XMLNS_NS) return undefined;
   if (!prefix) return { name, prefix, namespace };
   return {
     name,
