@@ -180,9 +180,18 @@ describe("structures", () => {
       { k: 0, v: 0, $children: [{ b: 1 }, { a: 2 }, { b: 3 }] },
       inGet("<k>0</k><v>0</v><b>1</b><a>2</a><b>3</b>"),
     );
-    expect(await refusalOf(typed, { k: [1, 3], v: [2] })).toBe('Get needs "v"');
+    expect(await refusalOf(typed, { k: [1, 3], v: [2] })).toBe('Get needs another "v", or their order in "$children"');
     expect(await refusalOf(typed, { $children: [{ a: 1 }, { k: 1 }] })).toMatch(
       /^Get.\$children\[1\].k is out of place/,
+    );
+  });
+
+  test("null leaves an optional element out of one round of a repeated sequence", async () => {
+    const pairs = `<xs:sequence ${MANY}>${element("k")}${element("v", "xs:int", OPTIONAL)}</xs:sequence>`;
+    await expectBody(
+      await typedFrom({ schema: get(pairs) }),
+      { k: [1, 2], v: [null, 3] },
+      inGet("<k>1</k><k>2</k><v>3</v>"),
     );
   });
 
@@ -257,6 +266,17 @@ describe("SOAP encoding", () => {
     await expectBody(typed, { Jagged: [[1]] }, call(array("Jagged", "[][1]", array("item", "[1]", items(1)))));
     expect(await refusalOf(typed, { Grid: [[1], []] })).toBe("Get.Grid[1] must have 1 items, as the first row has");
     expect(await refusalOf(typed, { Ints: [1, "x"] })).toMatch(/^Get.Ints\[1\] must be an integer/);
+  });
+
+  test("types that PHP's WSDLs use and do not define take any content", async () => {
+    const input = '<part name="map" type="o:Map"/><part name="list" type="xs:array"/><part name="s" type="xs:struct"/>';
+    const map = '<map xsi:type="o:Map"><item><key>k</key></item></map>';
+    const list = '<list xsi:type="enc:Array" enc:arrayType="xs:anyType[1]"><item>x</item></list>';
+    await expectBody(
+      await typedFrom({ ...ENCODED, input }),
+      { map: { item: [{ key: "k" }] }, list: ["x"], s: { a: 1 } },
+      `<t:Get ${ENCODING_STYLE}>${map}${list}<s><a>1</a></s></t:Get>`,
+    );
   });
 
   test("SOAP 1.2 has its own attributes for arrays", async () => {

@@ -58,6 +58,13 @@ describe("simple values", () => {
     expect(await refusalOf(typed, { line: { n: [1] } })).toBe("Get.line.n takes one value, not a list");
   });
 
+  test("the number of values is bounded, and what stands in a string does not count", async () => {
+    const typed = await typedFrom({ schema: get(sequence(element("v", "xs:string", 'maxOccurs="unbounded"'))) });
+    expect(await refusalOf(typed, { v: Array(100_001).fill("") })).toMatch(/over 100000 values; use soapcache.call/);
+    const text = '",[{1'.repeat(50_000);
+    await expectBody(typed, { v: text }, inGet(`<v>${text}</v>`));
+  });
+
   test("text stays text, in content and in attributes", async () => {
     const typed = await typedFrom({ schema: get(`${sequence(element("v"))}<xs:attribute name="a"/>`) });
     const pieces = fc.constantFrom("<![CDATA[", "]]>", "&amp;", "</v>", '"', "'", "\r\n", "\t", " ", "é😀", "\u2028");

@@ -23,8 +23,9 @@ export function isEncodingNamespace(namespace: string | null): boolean {
 /** A type of XML Schema or of SOAP encoding, if there is one of that name. */
 export function builtInType(name: QName): Type | undefined {
   if (!isBuiltInNamespace(name.namespace)) return undefined;
-  if (name.name === "Array") return { ...arrayOf(() => ANY), name };
-  if (["anyType", "ur-type", "Struct"].includes(name.name)) return ANY;
+  // PHP's generators write these two in lower case.
+  if (/^[Aa]rray$/.test(name.name)) return { ...arrayOf(() => ANY), name };
+  if (/^(anyType|ur-type|[Ss]truct)$/.test(name.name)) return ANY;
   return SIMPLE_TYPES.has(name.name) ? simpleNamed(name) : undefined;
 }
 

@@ -133,9 +133,13 @@ export class Components {
     return exact || isUnread ? exact : this.withLocalName(kind, name.name)[0];
   }
 
+  hasUnreadImports(): boolean {
+    return this.unreadImports.length > 0;
+  }
+
   describeMissing(kind: Kind, name: QName | undefined): string {
     const what = `the WSDL does not define the ${kind} ${name ? expanded(name) : "that it needs"}`;
-    if (this.unreadImports.length === 0) return what;
+    if (!this.hasUnreadImports()) return what;
     return `${what}; an import was not read: ${this.unreadImports.slice(0, 5).join("; ")}`;
   }
 

@@ -69,6 +69,8 @@ export class Schema {
     const definition = this.components.find("type", name);
     if (definition) return this.definedBy(definition);
     if (isBuiltInNamespace(name.namespace)) return { ...STRING, name };
+    // A type that no import could have defined either is simply open.
+    if (!this.components.hasUnreadImports()) return { kind: "any", name };
     return { kind: "any", name, missing: this.components.describeMissing("type", name) };
   }
 

@@ -66,13 +66,14 @@ class Arrangement {
     for (; count < leaf.max; count++) {
       const child = this.children.take(leaf);
       if (!child) break;
-      this.placed.push({ ...child, particle: leaf });
+      const { key, value, place } = child;
+      if (!isGap(child, leaf)) this.placed.push({ key, value, place, particle: leaf });
       this.taken++;
       this.placeText();
     }
     if (count >= leaf.min) return;
-    if (leaf.kind === "wildcard")
-      this.lack ??= `${leaf.min === 1 ? "a child element" : `${leaf.min} child elements`}, of any name`;
+    const children = leaf.min === 1 ? "a child element" : `${leaf.min} child elements`;
+    if (leaf.kind === "wildcard") this.lack ??= `${children}, of any name`;
     else if (leaf.min > 1) this.lack ??= `at least ${leaf.min} of "${leaf.key}"`;
     else this.placeAbsent(leaf);
   }
@@ -81,7 +82,8 @@ class Arrangement {
   private placeAbsent(element: Declaration): void {
     const value = element.fixed ?? element.default ?? (element.nillable && element.max === 1 ? null : undefined);
     const { key } = element;
-    if (value === undefined) this.lack ??= `"${key}"`;
+    const isUsedUp = Array.isArray(this.members[key]) && this.members[key].length > 0;
+    if (value === undefined) this.lack ??= isUsedUp ? `another "${key}", or their order in "${IN_ORDER}"` : `"${key}"`;
     else this.placed.push({ key, value, place: below(this.place, `.${key}`), particle: element });
   }
 
@@ -134,6 +136,11 @@ class Arrangement {
     if (rivals.length > 0) return `cannot be given with ${listOf(rivals)}: the schema takes one or the other`;
     return `is out of place; the schema's order is ${listOf([...fields.keys()])}`;
   }
+}
+
+/** In the list for an optional element of a repeated group, null leaves it out of that round. */
+function isGap({ value }: Child, leaf: Declaration | Wildcard): boolean {
+  return value === null && leaf.kind === "element" && leaf.min === 0 && leaf.max === 1 && !leaf.nillable;
 }
 
 function leavesOf(particle: Particle): Declaration[] {

@@ -29,6 +29,11 @@ const NIL = { name: { namespace: XSI, name: "nil" }, value: "true" };
 export function elementFrom(value: unknown, declaration: Declaration, outer: Place): NewElement {
   const { name } = declaration;
   const declared = declaration.type();
+  // Most values are this plain, and a long list of them should not pay for the rest.
+  if (declared.kind === "simple" && typeof value !== "object") {
+    const attributes = outer.encoding && declared.name ? [{ name: XSI_TYPE, value: declared.name }] : [];
+    return { name, attributes, children: [simpleValue(value, declared, outer, declaration)] };
+  }
   const { [attributesKeyOf(declared)]: givenAttributes, ...members } = isObject(value) ? value : {};
   const given = readAttributes(givenAttributes, outer);
   const { place } = given;
@@ -102,7 +107,9 @@ function contentFrom(value: unknown, declaration: Declaration, place: Place): Co
   if (type.kind === "complex") return { attributes: [], children: [...leading, ...childrenFrom(members, type, place)] };
 
   if (firstKey === undefined) return { attributes: [], children: leading };
-  if (type.missing && place.validate) throw refusal(place, `cannot be given "${firstKey}": ${type.missing}`);
+  // Encoded fields are told apart by name, so those of an unknown type can be written in any order.
+  const needsSchema = place.validate && !place.encoding;
+  if (type.missing && needsSchema) throw refusal(place, `cannot be given "${firstKey}": ${type.missing}`);
   const open = openContent(place.encoding ? "" : declaration.name.namespace);
   return { attributes: [], children: [...leading, ...childrenFrom(members, open, place)] };
 }

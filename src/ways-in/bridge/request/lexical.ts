@@ -137,6 +137,7 @@ function expectedInteger(text: string, [least, most]: (bigint | undefined)[]): s
 }
 
 function expectedNumber(text: string, type: SimpleType): string | undefined {
+  if (Object.keys(type.facets).length === 0) return undefined;
   const { totalDigits, fractionDigits } = type.facets;
   const [whole = "", written = ""] = text.replace(/^[+-]?0*/, "").split(".");
   const fraction = [...written].findLastIndex((digit) => digit !== "0") + 1;

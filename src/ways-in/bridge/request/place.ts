@@ -30,7 +30,8 @@ const WELL_KNOWN = new Map(Object.entries({ xml: XML_NS, xsi: XSI, xsd: XSD, xs:
 
 export function below(place: Place, step: string): Place {
   if (place.depth >= DEEPEST) throw new UserError(`the arguments are nested deeper than ${DEEPEST} levels`);
-  return { ...place, path: place.path + step, depth: place.depth + 1 };
+  const { path, depth, schema, validate, encoding, prefixes } = place;
+  return { path: path + step, depth: depth + 1, schema, validate, encoding, prefixes };
 }
 
 export function refusal({ path }: Place, why: string): UserError {
