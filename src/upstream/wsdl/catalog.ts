@@ -82,7 +82,10 @@ export class Catalog {
     const find = (endpoints: Map<string, Endpoint> | undefined): URL | undefined =>
       [...(endpoints?.values() ?? [])].find((endpoint) => endpoint.port === port)?.url;
     const known = find(this.main.endpoints) ?? find(this.signedIn?.endpoints);
-    return known ?? find(endpointsOf(await this.snapshot(), this.upstream));
+    if (known) return known;
+    // Any caller can name a port, and must not be able to repeat a failing login at will.
+    const snapshot = this.signedIn ? await this.atHand() : await this.main.get();
+    return find(endpointsOf(snapshot, this.upstream));
   }
 
   /** Not for serving, since credentials may have fetched it. */

@@ -54,6 +54,8 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
     const { authorization, pinned } = scope.caller ?? {};
     const login = scope.login?.origin === url.origin ? scope.login.headers : [];
     const usual = ["Accept-Encoding", "gzip, deflate", ...login];
+    // Some firewalls refuse a request that has none.
+    if (headerValue(login, "user-agent") === undefined) usual.push("User-Agent", "soapcache");
     const reply = await scope.connections.send({
       method: "GET",
       url: Object.assign(new URL(url), { username, password }),

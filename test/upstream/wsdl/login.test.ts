@@ -84,3 +84,27 @@ test("a WSDL that repeats a credential is not stored, and a refusal says what to
     await expect((await setUp(world, { sql })).invoke("Get", {})).rejects.toThrow(advice);
   }
 });
+
+test("a port that only their WSDL lists is called, and strangers cannot repeat a failing login", async ({
+  world,
+  provider,
+}) => {
+  const second = `<port name="R" binding="t:B"><soap:address location="http://127.0.0.1:9/other"/></port></service>`;
+  provider.documents["/svc?wsdl"] = guarded(wsdlOf({ schema: get("") }).replace("</service>", second));
+  await (await setUp(world)).invoke("R.Get", {});
+  expect(provider.last.url).toBe("/other");
+
+  let logins = 0;
+  provider.documents["/locked"] = ({ headers }) => {
+    if (headers.authorization) logins++;
+    return { status: 401 };
+  };
+  const { gateway } = await setUp(world, { wsdl: new URL("/locked", provider.url).href });
+  for (const port of ["a", "b", "c"]) await gateway.call(envelope("<Get/>"), { path: `/_port/${port}` });
+  expect(logins).toBe(1);
+});
+
+test("a WSDL is fetched with a User-Agent", async ({ gateway, provider }) => {
+  provider.documents["/svc?wsdl"] = ({ headers }) => (headers["user-agent"] ? wsdlOf({}) : { status: 403 });
+  expect((await gateway.get("/tracking?wsdl")).status).toBe(200);
+});
