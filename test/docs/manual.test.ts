@@ -22,6 +22,16 @@ const PAGES = [
 const commandsIn = (page) =>
   blocks(page, "sh").flatMap((block) => block.match(/^(npx soapcache|soapcache|curl) .*/gm) ?? []);
 
+const anchorsIn = (page) =>
+  read(page)
+    .match(/(?<=^#+ ).*/gm)
+    .map((heading) =>
+      heading
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    );
+
 const tracking = (name, content, header) =>
   envelope(`<${name} xmlns="http://example.com/tracking/">${content}</${name}>`, { header });
 const parcel = (number) => tracking("GetTrackingInfo", `<TrackingNumber>${number}</TrackingNumber>`);
@@ -141,7 +151,7 @@ test("links lead somewhere, the README lists every page, and every command's hel
     for (const [, file, anchor] of read(page).matchAll(/\]\(([^)#]+)(?:#([^)]+))?\)/g)) {
       const target = join(dirname(page), file);
       expect(existsSync(join(ROOT, target)), `${page}: ${file}`).toBe(true);
-      if (anchor) expect(read(target).toLowerCase()).toContain(`# ${anchor.replaceAll("-", " ")}\n`);
+      if (anchor) expect(anchorsIn(target), page).toContain(anchor);
     }
     if (page !== "README.md") expect(read("README.md")).toContain(`(${page})`);
   }
