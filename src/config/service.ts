@@ -19,6 +19,9 @@ export const CREDENTIAL_HEADERS = [
 ];
 
 const lowerCase = text.transform((header) => header.toLowerCase());
+const bareName = lowerCase.refine((name) => !/[/@[\s]/.test(name), {
+  error: "must be a name alone, such as Token, not a path",
+});
 const keyHeader = lowerCase.refine((header) => /^[\w.-]+$/.test(header), { error: "must be one header's name" });
 
 const operation = section({
@@ -77,7 +80,7 @@ const unchecked = section({
   ignoreCookies: list(text).prefault([]),
   credentialHeaders: list(lowerCase).prefault([]),
   credentialSoapHeaders: list(text).prefault([]),
-  notSecret: list(lowerCase).prefault([]),
+  notSecret: list(bareName).prefault([]),
   ...MESSAGE_SETTINGS,
   preload: keepsEntries(list(preloaded).prefault([])),
   // The names of its headers are among the credentials, and retire entries as those do. Their values must not.

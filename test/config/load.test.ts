@@ -59,6 +59,7 @@ test.for([
     "c.yaml:6: services.s.operations.Get.ttlFrom has no effect",
   ],
   [`${MINIMAL}    ignoreHeaders: [Authorization]`, "c.yaml:4: services.s.ignoreHeaders.0 cannot exempt authorization"],
+  [`${MINIMAL}    notSecret: //Token`, "notSecret.0 must be a name alone"],
   [`${MINIMAL}    ignoreHeaders: X-Api-*`, "cannot exempt x-api-key"],
   [`${MINIMAL}    ignoreHeaders: X-Door\n    credentialHeaders: X-D*`, "cannot exempt x-d*"],
   [

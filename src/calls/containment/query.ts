@@ -1,4 +1,5 @@
 import { sha256 } from "../../base/digest.js";
+import { wordsOf } from "../../base/words.js";
 import type { ContainmentConfig, FilterConfig } from "../../config/containment.js";
 import type { Envelope } from "../../formats/soap/envelope.js";
 import { XSI } from "../../formats/soap/names.js";
@@ -8,7 +9,7 @@ import { childElements, ELEMENT, type Element, type Node } from "../../formats/x
 import type { Expression } from "../../formats/xml/xpath.js";
 import { isNil, NotDerivable, refuseReferences, simpleText } from "./nodes.js";
 import { type Clause, entails, type Predicate } from "./predicates.js";
-import { parseScalar, wordsOf } from "./scalars.js";
+import { wordsOf as keywordsOf, parseScalar } from "./scalars.js";
 
 export interface ContainmentRule extends ContainmentConfig {
   /** Differs for any two rules. */
@@ -34,13 +35,11 @@ const MOST_PREDICATES = 200;
 const LONGEST_VALUE = 500;
 /** Envelope, Body and the operation. */
 const CALL_DEPTH = 3;
-/** Names of elements that may turn the parameters in them around. */
-const NEGATION =
-  /^(not|no|non|none)([A-Z_-]|$)|^(Not|No|Non|None)([A-Z_-]|$)|[eE]xclu|[eE]xcept|[wW]ithout|[oO]mit|[nN]egat|Not$/;
-
-/** Names of elements that only hold parameters. */
-const PLAIN_WRAPPER =
-  /filter|criteri|query|request|search|param|option|condition|where|select|include|input|data|payload|^(req|args?|in|body)\d*$/i;
+/** Words that may turn the parameters in an element around. */
+const NEGATION = /\b(not|no|non|none)\b|exclu|except|without|\bomit|negat/;
+/** The words of names that only hold parameters, beside those of the operation's own name. */
+const PLAIN_WORD =
+  /^((filter|request|param|parameter|option|condition|arg)s?|criteri(a|on)|query|search|where|select(ion)?|include|input|data|payload|req|in|body|\d+)$/;
 
 /** Gives the query, and a digest of all else in the Body. Throws NotDerivable, or XPathError. */
 export async function readQuery(request: Envelope, rule: ContainmentRule): Promise<{ query: Query; rest: string }> {
@@ -110,7 +109,7 @@ function clausesOf(filter: FilterConfig, given: string[]): Clause[] {
       throw new NotDerivable(`${param} has space around it, which a provider may trim`);
     if ((op === "contains" || op === "prefix") && /[%_*?\\]/.test(text))
       throw new NotDerivable(`${param} may hold a wildcard`);
-    if (op === "keywords" && wordsOf(value.text)[0] !== value.text)
+    if (op === "keywords" && keywordsOf(value.text)[0] !== value.text)
       throw new NotDerivable(`${param} holds more than words`);
     return filter.field.map((field): Predicate => ({ field, op, type, ignoreCase, value, given: text }));
   });
@@ -200,12 +199,24 @@ class Parameters {
         const unnamed = lineageOf(node)
           .slice(1, -CALL_DEPTH)
           .filter((wrapper) => !names.has(nameOf(wrapper)));
-        const negation = unnamed.map(nameOf).find((name) => NEGATION.test(name));
+        const negation = unnamed.map(nameOf).find((name) => NEGATION.test(wordsOf(name)));
         if (negation) throw new NotDerivable(`${param} stands in ${negation}, which its path does not name`);
-        if (unnamed.some((wrapper) => !PLAIN_WRAPPER.test(nameOf(wrapper)) || isQualified(wrapper))) doubted.add(param);
+        if (unnamed.some((wrapper) => !this.isPlain(wrapper))) doubted.add(param);
       }
     }
     return { places, doubted: doubted.size > 0 ? [...doubted] : undefined };
+  }
+
+  /** Such as `filter`, or `BookCriteria` in `SearchBooks`. */
+  private isPlain(wrapper: Node): boolean {
+    const operation = wordsOf(nameOf(childElements(this.request.body)[0] as Node)).split(" ");
+    const isOperations = (word: string): boolean => operation.includes(word) || operation.includes(`${word}s`);
+    return (
+      !isQualified(wrapper) &&
+      wordsOf(nameOf(wrapper))
+        .split(" ")
+        .every((word) => PLAIN_WORD.test(word) || isOperations(word))
+    );
   }
 
   private placeOf(node: Node): string {

@@ -63,6 +63,7 @@ export function perCallValuesOf(
   request: Envelope,
   rules: readonly PerCallRule[],
   { blocks, fields }: Credentials,
+  isExempt: (name: string) => boolean = () => false,
 ): PerCallValue[] {
   const credentials = new Set<Node>([...blocks, ...fields]);
   const standingOf = standings(request, [...credentials]);
@@ -89,7 +90,7 @@ export function perCallValuesOf(
         const { field, value, selected } = values.get(leaf) ?? add(leaf);
         selected.push(node);
         field.rules.push({ rule, direct: leaf === node });
-        field.secret = isSecret(field.name, value.trim(), standingOf(leaf));
+        field.secret = isSecret(field.name, value.trim(), standingOf(leaf)) && !isExempt(field.name);
       }
     }
   }

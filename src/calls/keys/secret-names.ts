@@ -1,3 +1,5 @@
+import { wordsOf } from "../../base/words.js";
+
 // What a value's name and form say of it. These are guesses, and `notSecret` overrules them.
 
 /** Where a value stands, from the place that is surest to hold a secret to the least. */
@@ -12,18 +14,18 @@ export type Standing =
 type Called = "password" | "token" | "caller" | "setting" | "nothing";
 
 const PASSWORD =
-  /(pass ?(word|wd|wort|phrase)|\b(pass ?code|pass|pwd|pw|senha)|[a-z]pwd|secret( key)?|\b(api|access|auth|private) ?key|\b(access|auth|security|session|bearer|refresh) ?token)( (hash|text|value|md5|\d+))?$/;
+  /(pass ?(word|wd|wort|phrase)|\b(pass ?code|(user)?pass|pwd|pw|senha)|[a-z]pwd|secret( key)?|\b(api|access|auth|private) ?key|\b(access|auth|security|session|bearer|refresh) ?token)( (hash|te?xt|value|string|plain|clear|enc\w*|md5|\d+))?$/;
 /** Such as `IncludePassword` or `hasSecret`. */
 const FLAG = /^(include|has|is|use|show|send|reset|require|return) /;
 const TOKEN =
-  /(token|ticket|signature|credentials?|assertion|cookie|jwt|bearer|hmac|key|authori[sz]ation|authentication|sess(ion)? ?(id)?|\b(auth|pin|sid|otp|sig)|\b(access|auth|security|licen[cs]e) (code|number))$/;
+  /(token|ticket|signature|credentials?|assertion|cookie|jwt|bearer|hmac|key|authori[sz]ation|authentication|sess(ion)? ?(id)?|(security|session|auth\w*) ?context|\b(auth|pin|sid|otp|sig)|\b(access|auth|security|licen[cs]e) (code|number))$/;
 /** Tokens and keys that open nothing. */
 const OF_DATA =
   /\b(page|next|previous|continuation|cursor|sync|change|sort|cache|surrogate|idempotency|partition|row) (token|key)$/;
 const CALLER =
-  /(user|login|logon|principal|account|acct|customer|client|consumer|tenant|company|org(ani[sz]ation)?|domain|meter|member|role|mail|merchant|partner|shipper|sender|agent|agency|branch) ?(name|id|number|num|nbr|nr|no|code|address)?$|^(uid|name|name id)$/;
+  /(user|login|logon|principal|account|acct|customer|client|consumer|tenant|company|\borg(ani[sz]ation)?|domain|\bmeter|member|\brole|\be?mail|merchant|partner|shipper|sender|agent|agency|branch) ?(name|id|number|num|nbr|nr|no|code|address)?$|^(uid|name|name id)$/;
 const SETTING =
-  /\b(created|expires|time ?(stamp|zone)?|date|tz|version|locale|lang(uage)?|culture|type|mode|format|method|algorithm|country|currency|region|theme|consent)( code)?$|context$/;
+  /\b(created|expires|time ?(stamp|zone)?|date|tz|version|locale|lang(uage)?|culture|type|mode|format|method|algorithm|country|currency|region|theme|consent|size|count)( code)?$|context$/;
 /** The value takes its meaning from the element around it. */
 const GENERIC = /^(id|value|code|data|text|string)$/;
 /** Those that are secret in a Body too, if their values look it. A product's key or an order's ticket is not. */
@@ -41,17 +43,8 @@ const CONSTANT = /^(true|false|null|none|)$/i;
 /** An algorithm, a profile or an audience. */
 const IDENTIFIER = /^(https?:\/\/[^\s?@]*|urn:\S*)$/;
 export const UUID = /[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}/i;
-/** Names and values are judged by this much of them. */
+/** A value is judged by this much of its start. */
 const LONGEST_JUDGED = 200;
-
-/** `X-ApiKey` and `x_api_key` are both "x api key". */
-function wordsOf(name: string): string {
-  return name
-    .slice(-LONGEST_JUDGED)
-    .replace(/(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[a-zA-Z])(?=\d+$)|[^a-zA-Z\d]+/g, " ")
-    .trim()
-    .toLowerCase();
-}
 
 function calledIn(words: string): Called {
   if (PASSWORD.test(words)) return FLAG.test(words) ? "setting" : "password";
@@ -70,16 +63,18 @@ export function looksRandom(value: string): boolean {
   return UUID.test(start) || (start.match(/[a-z\d]{10,}/gi) ?? []).some(isMixed);
 }
 
-export function isSecret(name: string, value: string, standing: Standing): boolean {
+export function isSecret(name: string, given: string, standing: Standing): boolean {
+  const value = given.slice(0, LONGEST_JUDGED);
   const words = wordsOf(name);
   const called = calledIn(words);
-  if (called === "setting" || CONSTANT.test(value)) return false;
+  if (CONSTANT.test(value)) return false;
+  if (called === "setting") return standing === "credential" && looksRandom(value);
   if (called === "password") return true;
   if (standing === "anywhere") return BODY_TOKEN.test(words) && looksRandom(value);
   if (called === "token") return true;
   // A user name or an account number alone is no secret. A login may be one, with its password in it.
-  if (called === "caller")
-    return !/ (name|id|number|address)$/.test(words) && (looksRandom(value) || value.includes(":"));
+  const mayHoldPassword = looksRandom(value) || (value.includes(":") && !IDENTIFIER.test(value));
+  if (called === "caller") return mayHoldPassword && !/ (name|id|number|address)$/.test(words);
   if (looksRandom(value)) return true;
   return !IDENTIFIER.test(value) && (standing === "credential" || GENERIC.test(words));
 }

@@ -19,22 +19,28 @@ const AS_WORD = 3;
 const TELLING_LENGTH = 64;
 /** Past this many, no reply is searched, and none is shared. */
 export const MOST_SECRETS = 500;
-/** How much text is searched in one turn of the event loop, and how far slices overlap. */
+/** How much text is searched at a time, and how far slices overlap. */
 const SLICE = 128 * 1024;
 const OVERLAP = 2048;
+const TURN_MS = 5;
 
 const ENTITIES: Record<string, string> = { amp: "&", lt: "<", gt: ">", quot: '"', apos: "'" };
 
 /** The name of a secret that the text repeats, if any. */
 export async function secretIn(text: string, secrets: readonly Secret[]): Promise<string | undefined> {
   if (secrets.length === 0) return undefined;
-  if (secrets.length > MOST_SECRETS) return `one of ${secrets.length}, too many to look for`;
-  const finders = secrets.map((secret) => ({ name: secret.name, finds: finderOf(secret) }));
+  const distinct = [...new Map(secrets.map((secret) => [secret.value, secret])).values()];
+  if (distinct.length > MOST_SECRETS) return `one of over ${MOST_SECRETS}, too many to look for`;
+  const finders = distinct.map((secret) => ({ name: secret.name, finds: finderOf(secret) }));
+  let turnBegan = performance.now();
   for (let at = 0; at < text.length; at += SLICE) {
-    if (at > 0) await nextTurn();
     const views = viewsOf(text.slice(Math.max(0, at - OVERLAP), at + SLICE));
-    const found = finders.find(({ finds }) => views.some(finds));
-    if (found) return found.name;
+    for (const { name, finds } of finders) {
+      if (views.some(finds)) return name;
+      if (performance.now() - turnBegan < TURN_MS) continue;
+      await nextTurn();
+      turnBegan = performance.now();
+    }
   }
   return undefined;
 }

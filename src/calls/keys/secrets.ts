@@ -41,6 +41,8 @@ export interface SecretsInput {
 
 /** An element or a pair in text that is not parsed: a message inside a value, or the end of a large Body. */
 const NAMED_IN_TEXT = /(?:pass|pwd|secret|key|token)\w{0,20}(?:(?:\s[^<>]{0,200})?>|=)([^<>;&\s"']{1,200})/gi;
+/** Under a name that says nothing, a shorter value in a reply is a status or a count. */
+const SHORTEST_ISSUED = 5;
 const SLICE = 256 * 1024;
 /** Of a longer secret only the start is looked for. */
 const LONGEST_KEPT = 4096;
@@ -52,18 +54,30 @@ export async function secretsInRequest(request: SecretsInput, rule: CredentialRu
   const leaves = leavesOf(message.root).filter((leaf) => !perCall.has(leaf));
   const values = [
     ...valuesInHeaders(headers, rule.headers),
-    ...leaves.map((leaf) => valueAt(leaf, standingOf(leaf), message)),
+    ...valuesAt(leaves, standingOf, message),
     ...declared.flatMap(mixedTextIn),
   ];
 
   const secrets = values.filter(({ name, value, standing }) => isSecret(name, value, standing));
-  const isCredential = ({ standing }: Placed): boolean => standing === "credential";
-  if (!secrets.some(isCredential)) {
-    secrets.push(...values.filter(isCredential).filter(({ name, value }) => isSecretAlone(name, value)));
-  }
-  const texts = message.wholeBody ? values.map(({ value }) => value) : [message.text];
+  const inCredentials = ({ standing }: Placed): boolean => standing === "credential";
+  const opensDoor = secrets.filter(inCredentials).some(({ name, value }) => namesSecret(name) || looksRandom(value));
+  if (!opensDoor) secrets.push(...values.filter(inCredentials).filter(({ name, value }) => isSecretAlone(name, value)));
+  const texts = message.wholeBody ? leaves.map(valueIn) : [message.text];
   const unparsed = await secretsInText(texts.filter((text) => /[>=]./.test(text)).join("\n"));
-  return notExempt([...secrets.flatMap(withParts), ...secretsInPath(path), ...unparsed], rule);
+  return allFormsOf([...secrets, ...secretsInPath(path), ...unparsed], rule);
+}
+
+/** A batch may have one login in each item. */
+function allFormsOf(secrets: Secret[], rule: CredentialRule): Secret[] {
+  const distinct = (some: Secret[]): Secret[] => [
+    ...new Map(some.map(({ name, value }) => [value, { name, value }])).values(),
+  ];
+  const found = new Map<string, Secret>();
+  for (const secret of distinct(notExempt(secrets, rule))) {
+    for (const form of withParts(secret)) found.set(form.value, form);
+    if (found.size > MOST_SECRETS) break;
+  }
+  return [...found.values()];
 }
 
 /** Those that a reply gives its caller: a new session, or a renewed token. */
@@ -80,15 +94,21 @@ export function secretsInReply(
   const standingOf = standings(message, credentials.blocks);
   const inBlocks = blocks
     .flatMap(leavesOf)
-    .filter((leaf) => standingOf(leaf) !== "anywhere" || isSurelySecret(nameOf(leaf)))
-    .map((leaf) => valueAt(leaf, "login", message))
-    .filter(({ name, value }) => isSecret(name, value, "login"));
-  // An expression such as //Key finds a reply's data too.
+    .filter((leaf) => standingOf(leaf) !== "anywhere" || isSurelySecret(nameOf(leaf)));
+  // An expression for the request may miss a renewed token in the reply, and one such as //Key finds data there too.
+  const names = new Set(rule.fields.flatMap(({ names }) => [...names]).filter(namesToken));
+  const named = names.size > 0 ? leavesOf(message.body).filter((leaf) => names.has(nameOf(leaf))) : [];
   const inFields = credentials.fields
     .flatMap(leavesOf)
-    .map((leaf) => valueAt(leaf, "login", message))
-    .filter(({ name, value }) => isSecret(name, value, "login") && (looksRandom(value) || isSurelySecret(name)));
-  return [...inHeaders, ...notExempt([...inBlocks, ...inFields].flatMap(withParts), rule)];
+    .filter((leaf) => namesToken(nameOf(leaf)) || looksRandom(valueIn(leaf)));
+  const issued = valuesAt([...inBlocks, ...named, ...inFields], () => "login", message).filter(
+    ({ name, value }) => isSecret(name, value, "login") && (namesSecret(name) || value.length >= SHORTEST_ISSUED),
+  );
+  return [...inHeaders, ...allFormsOf(issued, rule)];
+}
+
+function namesToken(name: string): boolean {
+  return namesSecret(name) && !/^key$/i.test(name);
 }
 
 export function secretsInReplyHeader(name: string, headers: RawHeaders, rule: CredentialRule): Secret[] {
@@ -116,8 +136,12 @@ export function secretsInPath(path: string): Secret[] {
     .flatMap(withParts);
 }
 
-export function notExempt<T extends { name: string }>(secrets: T[], { notSecret }: CredentialRule): T[] {
-  return secrets.filter(({ name }) => !notSecret.some((pattern) => fitsPattern(name.toLowerCase(), pattern)));
+export function isExempt(name: string, { notSecret }: CredentialRule): boolean {
+  return notSecret.some((pattern) => fitsPattern(name.toLowerCase(), pattern));
+}
+
+export function notExempt(secrets: readonly Secret[], rule: CredentialRule): Secret[] {
+  return secrets.filter(({ name }) => !isExempt(name, rule));
 }
 
 /** Tells where each leaf of a message stands, given its declared credentials. */
@@ -139,11 +163,15 @@ export function standings({ root, header, body }: Envelope, declared: readonly N
 }
 
 /** With SOAP encoding, the value stands elsewhere under a name that says nothing. */
-function valueAt(leaf: Leaf, standing: Standing, message: Envelope): Placed {
-  const name = nameOf(leaf);
-  const target = isAttribute(leaf) ? undefined : targetOf(leaf, message);
-  const holder = target && childElements(target).length === 0 ? target : leaf;
-  return { name, value: valueIn(holder).trim(), standing };
+function valuesAt(leaves: Leaf[], standingOf: (leaf: Leaf) => Standing, message: Envelope): Placed[] {
+  // Many stubs may point at one long value.
+  const known = new Map<Leaf, string>();
+  return leaves.map((leaf) => {
+    const target = isAttribute(leaf) ? undefined : targetOf(leaf, message);
+    const holder = target && childElements(target).length === 0 ? target : leaf;
+    if (!known.has(holder)) known.set(holder, valueIn(holder).trim().slice(0, LONGEST_KEPT));
+    return { name: nameOf(leaf), value: known.get(holder) as string, standing: standingOf(leaf) };
+  });
 }
 
 /** Text that stands beside child elements, and so in no leaf. */

@@ -82,7 +82,7 @@ export function messageIdIn(plan: Plan): MessageId | undefined {
 /** Every secret that the provider was sent with this call. */
 export function secretsOf({ secrets, rule, fields, values }: Plan): Secret[] {
   const perCall = fields.flatMap(({ secret, name }, at) => (secret ? { name, value: values[at]?.trim() ?? "" } : []));
-  return [...secrets, ...(rule ? notExempt([...perCall, ...rule.secrets], rule.credentials) : [])];
+  return [...secrets, ...perCall, ...(rule ? notExempt(rule.secrets, rule.credentials) : [])];
 }
 
 /** A substring keeps the whole request's text alive in V8. A copy does not. */

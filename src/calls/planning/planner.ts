@@ -12,7 +12,7 @@ import { XPathError, XPathTooCostly } from "../../formats/xml/xpath.js";
 import { type Credentials, credentialsOf } from "../keys/credentials.js";
 import { contentIdsOf, messageIdValue, type PerCallValue, perCallValuesOf } from "../keys/per-call.js";
 import { type Operation, operationOf } from "../keys/request-key.js";
-import { secretsInRequest } from "../keys/secrets.js";
+import { isExempt, secretsInRequest } from "../keys/secrets.js";
 import type { Reason } from "../reasons.js";
 import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
@@ -93,7 +93,7 @@ async function decide(call: Understood): Promise<Decision> {
   const messageId = messageIdValue(message);
   try {
     const credentials = credentialsOf(request.headers, message, rule.credentials);
-    const perCall = perCallValuesOf(message, rule.perCall, credentials);
+    const perCall = perCallValuesOf(message, rule.perCall, credentials, (name) => isExempt(name, rule.credentials));
     const apart = new Set(perCall.map(({ leaf }) => leaf));
     const secrets = detach(
       await secretsInRequest({ ...request, message, credentials, perCall: apart }, rule.credentials),

@@ -43,8 +43,11 @@ export async function repeatOf(service: Service, stored: unknown): Promise<CallR
   const perCall = perCallValuesOf(message, rule.perCall, credentialsOf(headers, message, rule.credentials));
   const isKeyed = (name: string): boolean =>
     typeof rule.key === "object" && rule.key.expressions.some(({ names }) => names.has(name));
+  const uuids = new Map<string, string>();
+  const renew = (uuid: string): string => uuids.set(uuid, uuids.get(uuid) ?? randomUUID()).get(uuid) as string;
   const edits = perCall.flatMap(({ field, value, leaf }): Edit[] => {
-    const renewed = field.id === MESSAGE_ID ? `urn:uuid:${randomUUID()}` : value.replace(UUID, randomUUID());
+    const renewed =
+      field.id === MESSAGE_ID && !UUID.test(value) ? `urn:uuid:${randomUUID()}` : value.replace(UUID, renew);
     if (renewed === value || field.noise || isKeyed(field.name)) return [];
     return [{ ...valueSpan(message.text, leaf), text: escapeXml(renewed) }];
   });

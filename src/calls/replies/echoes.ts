@@ -7,7 +7,7 @@ import type { Element, Node } from "../../formats/xml/tree.js";
 import { MESSAGE_ID, type PerCallField, type PerCallRule } from "../keys/per-call.js";
 import { looksRandom } from "../keys/secret-names.js";
 import type { Plan } from "../planning/plan.js";
-import { inUnreadBody, isAltered, looksLikeId, strayIds } from "./resemblance.js";
+import { alterationTest, inUnreadBody, looksLikeId, strayIds } from "./resemblance.js";
 import type { Echo } from "./stored-reply.js";
 
 // Where a reply repeats its request's per-call values. Name and value must both match. Where that could be chance, or
@@ -46,7 +46,7 @@ const MOST_COMPARISONS = 50_000;
 /** `request` has the bytes that were sent. Throws XPathError. */
 export function echoesOf(reply: Message, plan: Plan, request: Buffer): Echoes {
   const sent = sentIn(plan);
-  const finder = new EchoFinder(reply, sent, request);
+  const finder = new EchoFinder(reply, sent, plan.values, request);
   for (const one of sent) finder.find(one);
 
   const relatesTo = plan.fields.some(({ id }) => id === MESSAGE_ID) ? relatesToBlocks(reply) : [];
@@ -56,9 +56,12 @@ export function echoesOf(reply: Message, plan: Plan, request: Buffer): Echoes {
     ...others.map(([leaf, of]) => echoAt(leaf, of, reply)),
   ].sort((a, b) => a.start - b.start);
 
-  // A random value cannot be in the data by chance.
+  // A random value cannot be in the data by chance, and a sentence is unlikely to hold any id by chance.
   const strays = strayIds(reply, found, plan);
-  const unmended = [...strays.filter(({ part }) => looksRandom(part)), ...inUnreadBody(reply, plan)];
+  const unmended = [
+    ...strays.filter(({ part, isInText }) => isInText || looksRandom(part)),
+    ...inUnreadBody(reply, plan),
+  ];
   const unsure = new Set([...finder.unsure.flatMap(({ fields }) => fields), ...unmended.map(({ field }) => field)]);
   const elsewhere = strays.map(({ field }) => field).filter((field) => !unsure.has(field));
   return { found, alike: alikeIn(others.map(([, of]) => of)), unsure, elsewhere };
@@ -92,11 +95,13 @@ class EchoFinder {
   readonly repeated = new Map<Leaf, Sent[]>();
   readonly unsure: Sent[] = [];
   private readonly selections = new Map<PerCallRule | undefined, Places>();
+  private readonly exactSelections = new Map<PerCallRule, Places>();
   private readonly sentValues: Set<string>;
 
   constructor(
     private readonly reply: Message,
     sent: readonly Sent[],
+    private readonly values: readonly string[],
     private readonly request: Buffer,
   ) {
     this.sentValues = new Set(sent.map(({ value }) => value));
@@ -109,10 +114,13 @@ class EchoFinder {
 
   /** The config names the place, so anything else that stands there is the value in another form. */
   private findWhereTold(sent: Sent): boolean {
-    const selected = this.selectedBy(sent.rule);
-    const places = sent.direct ? selected : selected.named(sent.name);
+    const { name, value, direct, rule } = sent;
+    const sameName = this.selectedBy(rule).named(name);
+    const places =
+      !direct && sameName.holding(value).length > 0 ? sameName : this.selectedExactlyBy(rule as PerCallRule);
     if (places.othersThan(this.sentValues).length > 0 || places.hasStubs) return false;
-    this.add(places.holding(sent.value), sent);
+    const elsewhere = this.isOwnId(sent) ? this.selectedBy(undefined).named(name).holding(value) : [];
+    this.add([...new Set([...places.holding(value), ...elsewhere])], sent);
     return true;
   }
 
@@ -141,17 +149,21 @@ class EchoFinder {
   }
 
   /** A value that was made for this call, and that the rest of the request does not ask about, is never data. */
-  private isOwnId({ value, fields }: Sent): boolean {
-    if (!looksLikeId(value) || this.sentValues.size * this.request.length > 1000 * MOST_COMPARISONS) return false;
+  private isOwnId({ value }: Sent): boolean {
+    if (
+      !looksLikeId(value) ||
+      this.sentValues.size * (this.request.length + 100 * this.values.length) > 1000 * MOST_COMPARISONS
+    )
+      return false;
     let [count, at] = [0, this.request.indexOf(value)];
     for (; at !== -1; count++) at = this.request.indexOf(value, at + value.length);
-    return count === fields.length;
+    return count === this.values.filter((one) => one.includes(value)).length;
   }
 
   private holdsAltered(places: Places, value: string): boolean {
     const others = places.othersThan(this.sentValues);
     if (others.length * this.sentValues.size > MOST_COMPARISONS) return true;
-    return places.hasStubs || others.some((other) => isAltered(value, other));
+    return places.hasStubs || others.some(alterationTest(value));
   }
 
   /** With no rule, all of the reply's leaves. */
@@ -162,6 +174,18 @@ class EchoFinder {
       new Places([...new Set((rule?.inReply(reply) ?? [reply.root]).flatMap(leavesOf))], reply.header);
     this.selections.set(rule, known);
     return known;
+  }
+
+  /** Without the attributes of the elements selected, which describe their value. */
+  private selectedExactlyBy(rule: PerCallRule): Places {
+    let places = this.exactSelections.get(rule);
+    if (!places) {
+      const leavesAt = (node: Node): Leaf[] =>
+        leavesOf(node).filter((leaf) => !isAttribute(leaf) || leaf.ownerElement !== node);
+      places = new Places([...new Set(rule.inReply(this.reply).flatMap(leavesAt))], this.reply.header);
+      this.exactSelections.set(rule, places);
+    }
+    return places;
   }
 
   private add(leaves: readonly Leaf[], sent: Sent): void {

@@ -116,8 +116,11 @@ function isCallersHeader(
   if (DESCRIBING_CONTENT.test(name)) return false;
   if (credentials.headers.isListed(name) || secretsInReplyHeader(name, [name, value], credentials).length > 0)
     return true;
-  const field = fields[values.indexOf(value)];
-  return !!field && (looksLikeId(value) || name.replaceAll("-", "").includes(field.name.toLowerCase()));
+  return fields.some((field, at) => {
+    const sent = values[at] as string;
+    if (value === sent && name.replaceAll("-", "").includes(field.name.toLowerCase())) return true;
+    return value.includes(sent) && looksLikeId(sent);
+  });
 }
 
 /** Every caller gets their own value there, so what stood there need not be kept. */

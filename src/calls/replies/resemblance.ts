@@ -15,6 +15,8 @@ export interface Stray {
 
 const DATE = /^\d{4}-\d\d-\d\d/;
 const SHORTEST_ID = 6;
+/** Each costs a copy of the reply's text. */
+const MOST_STRAYS = 8;
 /** Values times the reply's length. Past it, all count as found. */
 const MOST_SEARCHED = 100_000_000;
 
@@ -24,12 +26,15 @@ export function looksLikeId(value: string): boolean {
   return value.length >= SHORTEST_ID && /\d/.test(value) && !/^\d{1,7}$|@/.test(value) && !DATE.test(value);
 }
 
-/** In another letter case or spelling, padded, cut short, or inside a longer text. */
-export function isAltered(value: string, other: string): boolean {
-  if (DATE.test(value) && DATE.test(other)) return Date.parse(value) === Date.parse(other);
-  const [one, two] = [bare(value), bare(other)];
-  const isCutShort = two.length >= 5 && (one.startsWith(two) || one.endsWith(two));
-  return one === two || isCutShort || (one.length >= 4 && two.includes(one));
+/** Tells whether another text is this value in another letter case or spelling, padded, cut short, or among more text. */
+export function alterationTest(value: string): (other: string) => boolean {
+  const [one, time] = [bare(value), DATE.test(value) ? Date.parse(value) : undefined];
+  return (other) => {
+    if (time !== undefined && DATE.test(other)) return time === Date.parse(other);
+    const two = bare(other);
+    const isCutShort = two.length >= 5 && (one.startsWith(two) || one.endsWith(two));
+    return one === two || isCutShort || (one.length >= 4 && two.includes(one));
+  };
 }
 
 function bare(text: string): string {
@@ -41,12 +46,22 @@ function bare(text: string): string {
 }
 
 /** The fields whose id stands in a reply outside its echoes: in a message, say, or in an attachment. */
-export function strayIds({ bytes, span, text, attachments }: Message, echoes: readonly Span[], plan: Plan): Stray[] {
+export function strayIds(reply: Message, echoes: readonly Span[], plan: Plan): (Stray & { isInText: boolean })[] {
   if (plan.fields.every(({ noise }) => noise)) return [];
+  const { bytes, span, attachments } = reply;
   const around = attachments.length > 0 ? [bytes.subarray(0, span.start), bytes.subarray(span.end)] : [];
-  return standingIn([textWithout(text, echoes), ...around], plan, (value, { noise }) =>
-    !noise && looksLikeId(value) ? longestPlainPart(value.replace(/^(urn:)?uuid:/, "")) : undefined,
-  ).filter(({ part }) => part.length >= SHORTEST_ID);
+  const rest = textWithout(reply.text, echoes);
+  const idIn = (value: string, { noise }: PerCallField): string | undefined => {
+    const part = longestPlainPart(value.replace(/^(urn:)?uuid:/, ""));
+    return !noise && part.length >= SHORTEST_ID && looksLikeId(value) ? part : undefined;
+  };
+  const strays = standingIn([rest, ...around], plan, idIn);
+  const parts = [...new Set(strays.map(({ part }) => part))];
+  const isInText = (part: string): boolean =>
+    around.some((some) => some.includes(part)) ||
+    rest.replaceAll(`>${part}<`, "").replaceAll(`"${part}"`, "").includes(part);
+  const inText = new Set(parts.length > MOST_STRAYS ? parts : parts.filter(isInText));
+  return strays.map((stray) => ({ ...stray, isInText: inText.has(stray.part) }));
 }
 
 /** The tree may hold only the Body's start. The rest can then be searched, but not mended. */

@@ -16,13 +16,14 @@ const DIAGNOSTIC_NAME = /^(stack_?(trace)?|(back_?)?trace|traceback|host_?(name)
 const GENERIC_NAME =
   /^(_|server|system|internal|runtime|debug|diagnostics?|exception|errors?|fault|cause|details?|info(rmation)?|data)+$/i;
 const STACK_FRAMES = [
-  // Java, and .NET in its several languages.
-  /(^|\s)(at|bei|à|en|em|in|в) [\w$<>`/]{1,200}(\.[\w$<>`/+[\]]{1,200}){1,30}\(/,
+  // Java, and .NET in its several languages. A frame has a line of its own, or a package, a class and a method.
+  /(^|\n|\t| {2})(at|bei|à|en|em|in|в) [\w$<>`/]{1,200}(\.[\w$<>`/+[\]]{1,200}){1,30}\(/,
+  /\sat [\w$/]{1,200}(\.[\w$<>`]{1,200}){2,30}\(/,
   // Mono, Node, Python, PHP, Ruby and Perl.
-  /\) (\[0x[\da-f]+\]|<0x)|\sat [^\n]{1,300}:\d+:\d+\)?$/m,
+  /\) (\[0x[\da-f]+\]|<0x)|\sat [^\n]{1,300}\.[cm]?[jt]s:\d+:\d+/,
   /Traceback \(most recent|(^|\s)#\d+ \S{1,300}\(\d+\): |\.rb:\d+:in | at \S{1,300}(\.p[lm]|\.cgi|\/\w+) line \d+/,
 ];
-const HOST_NAME = /^([a-z\d-]+\.){2,}(com|net|org|local|localdomain|lan|internal|intranet|corp|[a-z]{2}|\d+)$/;
+const HOST_NAME = /^([a-z\d-]+\.){2,}(com|net|org|local|localdomain|lan|internal|intranet|corp)$|^\d+(\.\d+){3}$/;
 /** Refinements of `Server` that blame the caller. Axis wraps whatever the service's own code throws in the first. */
 const ANSWERING_CODE = /^Server\.(userException|Unauth(enticated|orized))$/;
 const AXIS_NS = "http://xml.apache.org/axis/";

@@ -6,8 +6,9 @@ import { ENCODING_12 } from "./names.js";
 
 // With SOAP encoding an element may only point at its value, which stands elsewhere under an id.
 
-/** Many stubs may point at one value, so the copy can be far larger than the message. */
-const MOST_NODES = 200_000;
+/** Many stubs may point at one value, so the copy could be far larger than the message. */
+const NODES_FOR_EACH_ELEMENT = 10;
+const [LEAST_NODES, MOST_NODES] = [10_000, 200_000];
 const DEEPEST = 1000;
 
 const targets = new WeakMap<Envelope, Map<string, Element>>();
@@ -32,9 +33,10 @@ export function withValuesInPlace(envelope: Envelope): Document {
   if (known) return known;
 
   const tree = new TreeBuilder();
+  const mostNodes = Math.min(LEAST_NODES + NODES_FOR_EACH_ELEMENT * subtree(envelope.root).length, MOST_NODES);
   const open = new Set<Element>();
   const copy = (element: Element, depth: number): void => {
-    if (tree.nodes > MOST_NODES || depth > DEEPEST) throw new XPathTooCostly("its references are too many to follow");
+    if (tree.nodes > mostNodes || depth > DEEPEST) throw new XPathTooCostly("its references are too many to follow");
     const target = targetOf(element, envelope);
     // A value may point back at what holds it.
     const content = target && !open.has(target) ? target : element;

@@ -7,6 +7,7 @@ export interface Syntax {
   nodeTest?: { localName?: string; prefix?: string | null };
   locationPath?: LocationPath;
   filter?: Syntax;
+  filterPredicates?: Syntax[];
   functionName?: string;
   arguments?: Syntax[];
   variable?: string;
@@ -38,25 +39,29 @@ export function pathsReadAsText(syntax: Syntax): Syntax[] {
   return childrenOf(syntax).flatMap(pathsReadAsText);
 }
 
+const LOGIC = ["AndOperation", "OrOperation", "BarOperation"];
+
 /** The paths whose values a condition compares, as against those that it only asks to exist. Predicates are left out. */
-export function pathsCompared(syntax: Syntax): Syntax[] {
-  if (syntax.locationPath) return [];
-  const isLogic = ["AndOperation", "OrOperation"].includes(syntax.constructor.name);
-  const isBrackets = syntax.filter !== undefined;
-  if (isBrackets) return pathsCompared(syntax.filter as Syntax);
-  return isLogic ? childrenOf(syntax).flatMap(pathsCompared) : pathsReadAsText(syntax);
+export function pathsCompared(syntax: Syntax, isTested = true): Syntax[] {
+  const { locationPath, filter, functionName } = syntax;
+  if (locationPath) return isTested ? [] : [syntax];
+  if (filter) return pathsCompared(filter, isTested);
+  const testsOperands = functionName ? AGGREGATES.has(functionName) : LOGIC.includes(syntax.constructor.name);
+  return childrenOf(syntax).flatMap((child) => pathsCompared(child, testsOperands));
 }
 
-/** The paths that a condition asks to exist, cut off behind their last predicate. Negated ones are left out. */
-export function pathsFiltered(syntax: Syntax): LocationPath[] {
-  const { locationPath, filter, functionName } = syntax;
-  if (locationPath && !filter) {
-    const last = locationPath.steps.findLastIndex(({ predicates }) => predicates.length > 0);
-    return last === -1 ? [] : [{ ...locationPath, steps: locationPath.steps.slice(0, last + 1) }];
+/** Whether a condition is content if some node has the values that a predicate asks for. Under not() it is of all. */
+export function asksSomeToFit(syntax: Syntax, isTested = true): boolean {
+  const { locationPath, filter, filterPredicates = [], functionName } = syntax;
+  if (locationPath || filter) {
+    const hasPredicates =
+      filterPredicates.length > 0 || !!locationPath?.steps.some(({ predicates }) => predicates.length > 0);
+    if (isTested && hasPredicates && namesRead(syntax, true).length > 0) return true;
+    return !!filter && asksSomeToFit(filter, isTested);
   }
-  const isLogic = ["AndOperation", "OrOperation", "BarOperation"].includes(syntax.constructor.name);
-  const passesOn = isLogic || filter || functionName === "boolean";
-  return passesOn ? childrenOf(syntax).flatMap(pathsFiltered) : [];
+  if (functionName === "not") return false;
+  const testsOperands = functionName ? AGGREGATES.has(functionName) : LOGIC.includes(syntax.constructor.name);
+  return childrenOf(syntax).some((child) => asksSomeToFit(child, testsOperands));
 }
 
 /** The paths that start at the node on which the expression is evaluated, or at the root. */

@@ -1,20 +1,20 @@
 import { createContext, Script } from "node:vm";
 import library from "xpath";
 import { describeError, errorCode } from "../../base/errors.js";
-import { lineageOf, nameOf } from "./leaves.js";
+import { leavesOf, lineageOf, nameOf } from "./leaves.js";
 import {
   ANY_NAME,
+  asksSomeToFit,
   childrenOf,
   functionCalls,
   namesRead,
   outerPaths,
   pathsCompared,
-  pathsFiltered,
   pathsReadAsText,
   type Syntax,
 } from "./reads.js";
 import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, textOf, XML_NS } from "./tree.js";
-import { AXIS, type LocationPath, walkerFor } from "./walk.js";
+import { AXIS, walkerFor } from "./walk.js";
 
 export type Namespaces = Readonly<Record<string, string>>;
 
@@ -40,7 +40,7 @@ interface Value {
 }
 interface Context {
   contextNode: Node;
-  extend(change: Partial<Context>): Context;
+  clone(): Context;
 }
 interface Parsed {
   expression: { expression: Syntax };
@@ -50,7 +50,6 @@ const xpath = library as unknown as {
   parse(source: string): Parsed;
   XNodeSet: new () => Value;
   XNumber: new () => Value;
-  PathExpr: new (filter: undefined, predicates: undefined, path: LocationPath) => Syntax;
   XPath: new (syntax: Syntax) => object;
   FunctionResolver: new () => { getFunction(name: string, namespace: string): unknown };
 };
@@ -71,7 +70,7 @@ export class Expression {
   readonly isPlainPath: boolean;
   private readonly reads: ReadonlySet<string>;
   private readonly compared: Parsed[];
-  private readonly filtered: [some: Parsed, all: Parsed][];
+  private readonly isContentWithSome: boolean;
   private readonly walk: ((from: Node) => Node[]) | undefined;
   private readonly parsed: Parsed;
   private readonly paths: Parsed[];
@@ -98,7 +97,7 @@ export class Expression {
     this.isPlainPath = this.walk !== undefined;
     this.compared = pathsCompared(root).map(part);
     this.reads = new Set(namesRead(root, true));
-    this.filtered = pathsFiltered(root).map((path) => this.withAndWithoutPredicates(path));
+    this.isContentWithSome = asksSomeToFit(root);
     this.walkSimplePaths(root);
     this.selectsNodes = !!this.tryOut(this.parsed).toArray;
   }
@@ -131,19 +130,16 @@ export class Expression {
     return withTimeLimit(() => this.parsed.evaluate(this.optionsAt(node)).booleanValue());
   }
 
-  /**
-   * As `holds`, but not by one item of a batch alone: a compared path may not have several values, and a path that is
-   * asked to exist may not lose nodes to its last predicate.
-   */
+  /** As `holds`, but not by one item of a batch alone: what it compares may not have several values. */
   holdsForAll(node: Node): boolean {
     if (!this.holds(node)) return false;
-    if (this.compared.length + this.filtered.length === 0) return true;
+    const isOneValue = (nodes: Node[]): boolean => new Set(nodes.map(textOf)).size <= 1;
+    if (this.isContentWithSome) {
+      const leaves = leavesOf(node);
+      if (![...this.names].every((name) => isOneValue(leaves.filter((leaf) => nameOf(leaf) === name)))) return false;
+    }
     const nodesOf = (path: Parsed): Node[] => path.evaluate(this.optionsAt(node)).toArray?.() ?? [];
-    return withTimeLimit(
-      () =>
-        this.compared.every((path) => new Set(nodesOf(path).map(textOf)).size <= 1) &&
-        this.filtered.every(([some, all]) => [0, nodesOf(all).length].includes(nodesOf(some).length)),
-    );
+    return this.compared.length === 0 || withTimeLimit(() => this.compared.map(nodesOf).every(isOneValue));
   }
 
   /** Throws XPathError if a part of it can never work on a document with this root. */
@@ -177,12 +173,6 @@ export class Expression {
     return Object.create(this.parsed, { expression: { value: new xpath.XPath(syntax) } });
   }
 
-  private withAndWithoutPredicates(path: LocationPath): [Parsed, Parsed] {
-    const steps = path.steps.map((step, at) => (at < path.steps.length - 1 ? step : { ...step, predicates: [] }));
-    const [some, all] = [path, { ...path, steps }].map((one) => new xpath.PathExpr(undefined, undefined, one));
-    return [this.part(some as Syntax), this.part(all as Syntax)];
-  }
-
   private optionsAt(node: Node): Parameters<Parsed["evaluate"]>[0] {
     return { node, namespaces: (prefix) => this.namespaces[prefix] };
   }
@@ -200,7 +190,7 @@ export class Expression {
     const walk = walkerFor(syntax.locationPath, this.namespaces, testOf);
     const hasPredicates = syntax.locationPath.steps.some(({ predicates }) => predicates.length > 0);
     const evaluate = (outer: Context): Value => {
-      if (hasPredicates) context = outer.extend({});
+      if (hasPredicates) context = outer.clone();
       const nodes = walk?.(outer.contextNode) ?? [];
       return Object.assign(new xpath.XNodeSet(), { nodes, size: nodes.length });
     };

@@ -41,6 +41,27 @@ test.for([
     TOKEN,
     { credentialHeaders: "X-Client-Id" },
   ],
+  [
+    "such an id beside a balancer's cookie",
+    { headers: { "X-Client-Id": TOKEN, Cookie: "SERVERID=node1" } },
+    TOKEN,
+    { credentialHeaders: "X-Client-Id" },
+  ],
+  [
+    "a security context",
+    { header: tag("SecurityContext", "ann-1") },
+    "ann-1",
+    { credentialSoapHeaders: "SecurityContext" },
+  ],
+  ["a random value under a setting's name", { header: tag("Session", tag("SyncToken", TOKEN)) }, TOKEN],
+  ["a parameter", { header: tag("Session", '<Parameter name="pw">hunter2!</Parameter>') }, "hunter2!"],
+  [
+    "a token renewed in the Body",
+    { body: tag("Token", "ann-1") },
+    tag("Token", "ann-2"),
+    { credentialFields: "//Get/Token" },
+  ],
+  ["a password with a suffix", { body: tag("PASSWORD_TXT", "hunter2") }, "hunter2"],
   ["a cookie named for the user", { headers: { Cookie: `user=${TOKEN}` } }, TOKEN],
   ["a token that is a URN", { header: session("urn:session:ann-1") }, "urn:session:ann-1"],
   ["a renewed token", { header: session(TOKEN) }, { body: result("x", { header: session("ann-2") }) }],
@@ -92,6 +113,23 @@ test.for([
   ["a parcel's pin", { body: tag("pin", "1371134583769923") }, "1371134583769923"],
   ["a name with a password in it", { body: tag("BypassCode", "NORTH") + tag("IncludePassword", "yes") }, "NORTH yes"],
   ["a session's currency", { header: tag("SessionContext", tag("Currency", "EUR")) }, "12 EUR"],
+  [
+    "a login in each item",
+    { body: tag("Login", tag("Key", "key-1") + tag("Password", "hunter2")).repeat(300) },
+    "x",
+    { credentialFields: "//Login" },
+  ],
+  ["a status in a reply's header", {}, { body: result("x", { header: tag("AuthResult", tag("Code", 200)) }) }],
+  ["a user's URN", beside(tag("User", "urn:annabel")), "urn:annabel"],
+  [
+    "many stubs for one long value",
+    {
+      envelope: envelope(
+        `${tag("Get", '<a href="#x"/>'.repeat(1500))}<multiRef id="x">${"a=b ".repeat(200_000)}</multiRef>`,
+      ),
+    },
+    "x",
+  ],
   ["a sort key", { path: "?sortKey=price&authType=basic" }, "basic price"],
   ...CALLER_NAMES.map((name) => [name, beside(tag(name, "annabel7")), "annabel7"]),
   ["a random tenant id beside a password", beside(tag("TenantId", TOKEN)), TOKEN],
@@ -112,9 +150,9 @@ test("the log names the secret's field, and not its value", async () => {
 
 test("a reply keeps its headers, but for those that give a secret or repeat a per-call value", async () => {
   const kept = { "Access-Control-Allow-Credentials": "true", "X-Next-Page-Token": "second-page", "X-Total-Users": "1" };
-  const headers = { ...kept, "X-Session-Id": "ann-session", "X-Api-Key": "k", "X-Seq": "1" };
+  const headers = { ...kept, "X-Session-Id": "ann-session", "X-Api-Key": "k", "X-Seq": "1", "X-Trace": "seq=order-17" };
   const { value } = await verdictOn(
-    { body: tag("Seq", 1) },
+    { body: tag("Seq", 1) + tag("Seq", "order-17") },
     { headers, body: result("x") },
     { perCallFields: "//Seq" },
   );

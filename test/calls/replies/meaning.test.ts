@@ -39,6 +39,8 @@ test.for([
     "refusal",
   ],
   ["a declared fault about a host", faultWith("<NoSuchHost><hostName>web7</hostName></NoSuchHost>"), "refusal"],
+  ["a time", faultWith("<NotFound>Deleted at 2026-12-19 10:15:30, in dbo.Items(id=7)</NotFound>"), "refusal"],
+  ["a dotted code", faultWith("<Error>item.unknown.404</Error>"), "refusal"],
   ["a message key", faultWith("item.not.found"), "refusal"],
   ["a refused login", faultWith("", "s:Server.Unauthenticated"), "refusal"],
   [

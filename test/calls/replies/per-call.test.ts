@@ -79,6 +79,24 @@ describe("each caller gets their own value, and nothing else changes", () => {
       (id) => result(tag("Txn", `batch-${id}`).repeat(1500)),
     ],
     [
+      "one id in two fields, and in both of the reply's parts",
+      { perCallFields: ["//Txn", "//Trace"] },
+      (id) => get(tag("Txn", `T-100${id}`) + tag("Trace", `T-100${id}`), tag("Txn", `T-100${id}`)),
+      (id) => result(tag("Txn", `T-100${id}`) + tag("Trace", `T-100${id}`), { header: tag("Txn", `T-100${id}`) }),
+    ],
+    [
+      "a block's id in an element that has an attribute",
+      { perCallFields: { request: "//Ctx", reply: "//YourRef" } },
+      (id) => get(tag("Ctx", tag("Txn", `T-100${id}`))),
+      (id) => result(`<YourRef type="client">T-100${id}</YourRef>`),
+    ],
+    [
+      "a named place, and the same name",
+      { perCallFields: { request: "//Ref", reply: "//YourRef" } },
+      (id) => get(tag("Ref", `T-100${id}`)),
+      (id) => result(tag("YourRef", `T-100${id}`) + tag("Ref", `T-100${id}`)),
+    ],
+    [
       "the items of a list",
       { perCallFields: "//LineRef" },
       (id) => get(tag("LineRef", `a${id}`) + tag("LineRef", `b${id}`)),
@@ -187,6 +205,15 @@ describe("where a repeat is in doubt, only the same value hits", () => {
       ),
     ).toEqual([false, true, false]);
     expect(world.logs.filter((line) => line.includes("cannot be mended"))).toHaveLength(1);
+  });
+
+  test("if a plain id stands in a sentence", async ({ world, provider }) => {
+    const gateway = await world.gateway({ service: { perCallFields: "//Txn" } });
+    const reply = (id) => result(tag("Txn", id) + tag("Message", `Request ${id} is done`));
+    expect(await hitsOf(gateway, provider, ["T-1001", "T-1002"], (id) => get(tag("Txn", id)), reply)).toEqual([
+      false,
+      false,
+    ]);
   });
 
   test("if a MessageID comes back in the Body, or a Content-ID does", async ({ world, provider }) => {
@@ -393,6 +420,14 @@ test("onlyIf caches the requests that meet it, and forwards the others once, unm
 
 test.for([
   ["//call[method = 'read']", "<call><method>write</method></call>"],
+  ...[
+    "not(starts-with(//method, 'w'))",
+    "boolean(//method = 'read')",
+    "//Body[.//method = 'read']",
+    "(//method)[. = 'read']",
+    "count(//method[. = 'read']) > 0",
+    "//*[local-name() = 'call'] and //*[local-name() = 'method'][. = 'read']",
+  ].map((onlyIf) => [onlyIf, "<call><method>write</method></call>"]),
   ["boolean(//method[. = 'read']) and //call", "<call><method>write</method></call>"],
   ["not(//method = 'write')", '<call><method href="#a"/></call><multiRef id="a">write</multiRef>'],
 ])("onlyIf %s does not let a write pass beside a read", async ([onlyIf, write]) => {
@@ -400,6 +435,11 @@ test.for([
   const read = "<call><method>read</method></call>";
   expect((await plan(operation("Batch", read + read))).bypass).toBeUndefined();
   expect((await plan(operation("Batch", read + write))).bypass).toBe("only-if");
+});
+
+test("onlyIf caches a batch of several reads where it speaks of all", async () => {
+  const { plan } = planner({ onlyIf: "not(//method[. != 'info' and . != 'list'])" });
+  expect((await plan(operation("Batch", tag("method", "info") + tag("method", "list")))).bypass).toBeUndefined();
 });
 
 test("a refresh sends a new UUID as its transaction id", async ({ world, provider }) => {

@@ -211,7 +211,9 @@ test("where a parameter stands is part of a query", async ({ world, provider }) 
   expect(await derives(`${within("exclude")}<maxPrice>9</maxPrice>`)).toBe(false);
   expect(await derives(within("include") + within("other"))).toBe(false);
   expect(await derives(within("filter"))).toBe(true);
-  for (const name of ["skip", "ohne"]) expect(await derives(within(name)), name).toBe(false);
+  expect(await derives(within("BookCriteria"))).toBe(true);
+  for (const name of ["skip", "ohne", "EXCLUDE_FILTER", "filterOut", "deselect"])
+    expect(await derives(within(name)), name).toBe(false);
 
   const modes = (first, second) => `<f mode="in">${first}</f><f mode="out">${second}</f>`;
   await derives(modes("<genre>sf</genre>", ""));
