@@ -11,6 +11,7 @@ import { formatSize, nearest } from "../../config/values.js";
 import { Unreadable } from "../../formats/soap/envelope.js";
 import { XmlLimitExceeded } from "../../formats/xml/scan.js";
 import { withCredentials } from "./credentials.js";
+import { withoutOwnSecrets } from "./reply/own-secrets.js";
 import { type SqlResult, SqlResults, withoutDeclaration } from "./sql-result.js";
 import { type BuiltCall, TypedService } from "./typed-service.js";
 
@@ -74,7 +75,7 @@ export class SqlCalls {
     const headers = [...headersFor(body, chosen, "utf-8"), ...sqlHttpHeaders(service.config.sql)];
     if (typeof maxAge === "number") headers.push("Cache-Control", `max-age=${maxAge}`);
     const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl });
-    return await this.results.of(answer, service.limits, built);
+    return await withoutOwnSecrets(await this.results.of(answer, service.limits, built), service);
   }
 
   /** Remembered, so that a repeated call needs no XML parsing. */

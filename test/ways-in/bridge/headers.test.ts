@@ -4,7 +4,7 @@ import { parseConfig } from "../../../src/config/load.js";
 import { expandedName, subtree } from "../../../src/formats/xml/tree.js";
 import { dump } from "../../support/dump.js";
 import { test } from "../../support/fixtures.js";
-import { envelope, textIn, WSA, WSA_2004 } from "../../support/messages.js";
+import { envelope, fault, textIn, WSA, WSA_2004 } from "../../support/messages.js";
 import { withSqlFunctions } from "../../support/sql.js";
 import { element, get, parsed, sequence, typedFrom, type WsdlParts, wsdlOf } from "../../support/wsdls.js";
 
@@ -91,6 +91,31 @@ test("standing headers are credentials: they bypass by default, and never reach 
   await gateway.settle();
   expect(await world.rows("current_cache")).toHaveLength(1);
   expect((await dump(world)) + world.logs.join()).not.toContain("s3cret-id");
+});
+
+test("a fault or a header block that repeats a standing credential does not give it to SQL", async ({
+  world,
+  provider,
+}) => {
+  const settings = {
+    username: "ann",
+    password: "pen cil!",
+    soapHeaders: { Session: { id: "s3cret-id" }, Locale: "de", "{urn:o}Pin": 471 },
+  };
+  const { sql, invoke } = await setUp(world, WITH_HEADERS, { sql: settings });
+  const failWith = (text: string): Promise<unknown> => {
+    provider.answer(() => ({ status: 500, body: fault("Client").replace(">no<", `>${text}<`) }));
+    return invoke("Get", {});
+  };
+  await expect(failWith("de: s3cret-id, ann, pen cil!, 471, 14711")).rejects.toThrow(
+    "SOAP fault s:Client: de: ***, ann, ***, ***, 14711",
+  );
+  await expect(failWith("pen%20cil!")).rejects.toThrow('s:Client: (withheld, since it repeats "password"');
+
+  const locale = '<Locale xmlns="urn:t">de</Locale>';
+  provider.answer(() => envelope("<Get/>", { header: `<Session xmlns="urn:t"><id>s3cret-id</id></Session>${locale}` }));
+  const [{ reply }] = await sql`select soapcache.call('tracking', ${envelope("<Get/>")}::text::xml)::text as reply`;
+  expect(reply).toBe(envelope("<Get/>", { header: locale }));
 });
 
 plainTest("a standing header's values may come from the environment", () => {
