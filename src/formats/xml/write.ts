@@ -1,3 +1,4 @@
+import { UserError } from "../../base/errors.js";
 import { XML_NS } from "./tree.js";
 
 interface Name {
@@ -17,6 +18,13 @@ export interface NewElement {
   prefixes?: Map<string, string> | undefined;
 }
 
+const NAME_START =
+  "A-Za-z_\\u00C0-\\u00D6\\u00D8-\\u00F6\\u00F8-\\u02FF\\u0370-\\u037D\\u037F-\\u1FFF\\u2070-\\u218F\\u2C00-\\u2FEF" +
+  "\\u3001-\\uD7FF\\uF900-\\uFDCF\\uFDF0-\\uFFFD\\u{10000}-\\u{EFFFF}";
+/** XML 1.0, section 2.3, with no colon, as a pattern for the flag `u`. Java's parsers stop at the same length. */
+export const LOCAL_NAME = `[${NAME_START}][\\u0300-\\u036F${NAME_START}0-9.\\u00B7\\u203F\\u2040-]{0,999}`;
+const IS_NAME = new RegExp(`^${LOCAL_NAME}$`, "u");
+
 const USUAL_PREFIXES = new Map([
   ["http://www.w3.org/2001/XMLSchema-instance", "xsi"],
   ["http://www.w3.org/2001/XMLSchema", "xsd"],
@@ -26,11 +34,16 @@ const USUAL_PREFIXES = new Map([
 const ESCAPES: Record<string, string> = { "&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;" };
 
 /**
- * An element as text that declares every namespace that it uses, so it can stand in any document. Its names and text
- * must be fit for XML. `mayFollowDefault` is for a document that may have a default namespace where it will stand.
+ * An element as text that declares every namespace that it uses, so it can stand in any document. Its text must be
+ * fit for XML. `mayFollowDefault` is for a document that may have a default namespace where it will stand. Throws
+ * UserError for a name that is none, since names cannot be escaped.
  */
 export function writeElement(root: NewElement, { mayFollowDefault = false } = {}): string {
-  const { namespaces, taken } = surveyOf(root);
+  const { namespaces, names, taken } = surveyOf(root);
+  for (const name of names) {
+    if (!IS_NAME.test(name))
+      throw new UserError(`${JSON.stringify(name)} cannot be the name of an element or attribute`);
+  }
   // The default namespace is used only if no name needs to be free of it.
   const byDefault = namespaces.has("") ? "" : root.name.namespace;
   const prefixes = new Map<string, string>();
@@ -63,12 +76,14 @@ export function writeElement(root: NewElement, { mayFollowDefault = false } = {}
   return write(root);
 }
 
-/** The namespaces of elements and of values, and the prefixes that are not free. */
-function surveyOf(root: NewElement): { namespaces: Set<string>; taken: Set<string> } {
-  const [namespaces, taken] = [new Set<string>(), new Set<string>()];
+/** The namespaces of elements and of values, the names of elements and attributes, and the prefixes that are not free. */
+function surveyOf(root: NewElement): Record<"namespaces" | "names" | "taken", Set<string>> {
+  const [namespaces, names, taken] = [new Set<string>(), new Set<string>(), new Set<string>()];
   const queue = [root];
   for (const { name, attributes, children, prefixes } of queue) {
     namespaces.add(name.namespace);
+    names.add(name.name);
+    for (const attribute of attributes) names.add(attribute.name.name);
     for (const prefix of prefixes?.keys() ?? []) taken.add(prefix);
     for (const { value } of attributes) if (typeof value !== "string") namespaces.add(value.namespace);
     for (const child of children) {
@@ -76,7 +91,7 @@ function surveyOf(root: NewElement): { namespaces: Set<string>; taken: Set<strin
       else if (typeof child !== "string") namespaces.add(child.namespace);
     }
   }
-  return { namespaces, taken };
+  return { namespaces, names, taken };
 }
 
 function isElement(child: NewElement | Value): child is NewElement {

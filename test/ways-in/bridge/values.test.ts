@@ -79,6 +79,16 @@ describe("simple values", () => {
     await fc.assert(survives, { seed: 3, numRuns: 200 });
   });
 
+  test("a name in the WSDL does not become markup, and may be in any script", async () => {
+    for (const content of [
+      sequence(element("a/>&lt;admin", "xs:string", 'nillable="true"')),
+      '<xs:attribute name="admin=&quot;1&quot; b" default="2"/>',
+    ]) {
+      expect(await refusalOf(await typedFrom({ schema: get(content) }), {})).toMatch(/admin.* cannot be the name of/);
+    }
+    await expectBody(await typedFrom({ schema: element("Get", "xs:anyType") }), { ｺｰﾄﾞ: 1 }, inGet("<ｺｰﾄﾞ>1</ｺｰﾄﾞ>"));
+  });
+
   test("any arguments give a well-formed envelope or a refusal", async () => {
     const typed = await typedFrom({ schema: element("Get", "xs:anyType") });
     const keys = fc.constantFrom(

@@ -2,6 +2,7 @@ import { UserError } from "../../../base/errors.js";
 import { nearest } from "../../../config/values.js";
 import { XSI } from "../../../formats/soap/names.js";
 import { XML_NS } from "../../../formats/xml/tree.js";
+import { LOCAL_NAME } from "../../../formats/xml/write.js";
 import type { Schema } from "../../../upstream/wsdl/model/schema.js";
 import { type QName, XSD } from "../../../upstream/wsdl/model/types.js";
 
@@ -23,9 +24,7 @@ export const XMLNS_NS = "http://www.w3.org/2000/xmlns/";
 
 const DEEPEST = 500;
 const LONGEST_LIST = 20;
-const START = "A-Za-z_\\u00C0-\\u00D6\\u00D8-\\u00F6\\u00F8-\\u02FF\\u0370-\\u037D\\u037F-\\u1FFF\\u3001-\\uD7FF";
-const LOCAL = `[${START}](?:[${START}0-9.\\u00B7-]|[\\u0300-\\u036F])*`;
-const NAME = new RegExp(`^(?:\\{([^\\s{}\\p{C}]*)\\}|(${LOCAL}):)?(${LOCAL})$`, "u");
+const NAME = new RegExp(`^(?:\\{([^\\s{}\\p{C}]*)\\}|(${LOCAL_NAME}):)?(${LOCAL_NAME})$`, "u");
 const WELL_KNOWN = new Map(Object.entries({ xml: XML_NS, xsi: XSI, xsd: XSD, xs: XSD }));
 
 export function below(place: Place, step: string): Place {
