@@ -34,7 +34,9 @@ export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
+export const BESIDE_NAMESAKE = "$attributes";
+
 /** The key under which an element's attributes stand, unless one of its children has that name. */
 export function attributesKeyOf(type: Type): string {
-  return type.kind === "complex" && type.fields.has("attributes") ? "$attributes" : "attributes";
+  return type.kind === "complex" && type.fields.has("attributes") ? BESIDE_NAMESAKE : "attributes";
 }

@@ -132,3 +132,29 @@ test("a single field that a wildcard restates stays single, and text where an ar
   const array = await readerOf({ ...ENCODED, input: '<part name="r" type="enc:Array"/>' });
   expect(await array("<R><r>none</r></R>")).toEqual({ r: "none" });
 });
+
+test("an element that a subtype declares again is no list", async () => {
+  const again = extension("Sub", "t:Item", sequence(element("n", "xs:int", 'minOccurs="0"')));
+  const read = await readerOf({ schema: ITEM + again + extension("Leaf", "t:Sub", "") + element("Get", "t:Leaf") });
+  expect(await read("<Get><n>1</n></Get>")).toEqual({ n: 1 });
+});
+
+test("a declared sequence keeps its shape when it is sent as an encoded array", async () => {
+  const schema = `<xs:complexType name="Ints">${sequence(element("item", "xs:int", MANY))}</xs:complexType>`;
+  const read = await readerOf({ ...ENCODED, schema, input: '<part name="r" type="t:Ints"/>' });
+  for (const xml of [
+    "<r><item>1</item></r>",
+    '<r xsi:type="t:Ints" enc:arrayType="xs:int[1]"><item>1</item></r>',
+    '<r xsi:type="enc:Array" enc:arrayType="xs:int[1]"><int>1</int></r>',
+  ]) {
+    expect(await read(`<R>${xml}</R>`), xml).toEqual({ r: { item: [1] } });
+  }
+});
+
+test("an undeclared child called attributes does not hide the attributes", async () => {
+  const read = await readerOf({ schema: element("Get", "xs:anyType") });
+  expect(await read('<Get a="1"><attributes>2</attributes></Get>')).toEqual({
+    $attributes: { a: "1" },
+    attributes: "2",
+  });
+});

@@ -1,6 +1,6 @@
 import { arrayDescribed, arrayOf, builtInType, isBuiltInNamespace, STRING } from "./built-in.js";
 import type { Component, Components, Kind } from "./components.js";
-import { structureOf } from "./structure.js";
+import { structureOf, withOverrides } from "./structure.js";
 import {
   ANY,
   type ArrayType,
@@ -146,7 +146,7 @@ export class Schema {
     const text = hasText ? restricted(asSimple(parent?.text ?? base), body) : undefined;
     const { attributes, anyAttribute, missing } = gathered;
     if (text && attributes.size === 0 && !anyAttribute && !missing) return { ...text, base };
-    return structureOf([...(extended?.content.particles ?? []), ...own], {
+    const type = structureOf([...(extended?.content.particles ?? []), ...own], {
       base,
       text,
       missing,
@@ -155,6 +155,7 @@ export class Schema {
       abstract: definition.is("abstract"),
       mixed: definition.is("mixed") || content.is("mixed") || !!extended?.mixed,
     });
+    return extended ? withOverrides(type, extended, structureOf(own)) : type;
   }
 
   /** WSDL 1.1, section 2.2: the item's type is in `wsdl:arrayType`, or else is that of the one element. */
@@ -211,9 +212,14 @@ export class Schema {
       const missing = isBuiltIn ? undefined : this.components.describeMissing("element", name);
       return elementOf(name, () => ({ kind: "any", missing }));
     }
-    const members = this.membersOf(head).filter((member) => !member.is("abstract"));
+    const members = this.membersOf(head).filter((member) => member === head || !member.is("abstract"));
     if (members.every((member) => member === head)) return this.global(head);
-    const particles = members.map((member) => ({ ...this.global(member), substitute: member !== head }));
+    // An abstract head cannot occur, but keeps its key and its column, for which a caller may pass null.
+    const particles = members.map((member) => ({
+      ...this.global(member),
+      max: member.is("abstract") ? 0 : 1,
+      substitute: member !== head,
+    }));
     return { kind: "choice", ...ONCE, particles };
   }
 

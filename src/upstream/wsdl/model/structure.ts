@@ -16,6 +16,15 @@ export function structureOf(particles: Particle[], rest: Partial<ComplexType> = 
   };
 }
 
+/** Generators declare a base type's element again where a subclass overrides the property. It is one value, and no list. */
+export function withOverrides(type: ComplexType, base: ComplexType, own: ComplexType): ComplexType {
+  for (const [key, field] of type.fields) {
+    const isSingleInBoth = base.fields.get(key)?.max === 1 && (own.fields.get(key)?.max ?? 1) === 1;
+    if (isSingleInBoth && field.min <= 1) field.max = 1;
+  }
+  return type;
+}
+
 /** Whether no elements at all satisfy the particle. */
 export function mayBeEmpty(particle: Particle): boolean {
   if (particle.min === 0) return true;

@@ -6,12 +6,13 @@ import type { Schema } from "../../../upstream/wsdl/model/schema.js";
 import {
   ANY,
   type ComplexType,
+  type Declaration,
   derivesFrom,
   expanded,
   type Field,
   type Type,
 } from "../../../upstream/wsdl/model/types.js";
-import { attributesKeyOf } from "../json-in.js";
+import { attributesKeyOf, BESIDE_NAMESAKE } from "../json-in.js";
 import { diffgramType, isRow } from "./data-set.js";
 import { arrayJson, References, statedArray, typeIn } from "./encoding.js";
 import { list, type Members, object, scalar, sqlTypeOf } from "./scalars.js";
@@ -100,6 +101,7 @@ export class JsonWriter {
     const name = instanceAttribute(element, "type");
     const named = name ? typeIn(element, name, this.schema) : undefined;
     const array = statedArray(element, this.schema);
+    if ((array || named?.kind === "array") && soleListOf(declared)) return declared;
     if (array) return named?.kind === "array" && named.item.type().kind !== "any" ? named : array;
     if (!named || named.kind === "any") return declared;
     // Providers with no schema guess a value's type from its look, and would make a number of a postcode.
@@ -121,14 +123,21 @@ export class JsonWriter {
 
     const members: Members = new Map();
     const attributes = this.attributes(element, type, declared);
-    if (attributes.size > 0) members.set(attributesKeyOf(type), object(attributes));
+    if (attributes.size > 0) {
+      const hasNamesake = children.some(({ localName }) => localName === "attributes");
+      members.set(hasNamesake ? BESIDE_NAMESAKE : attributesKeyOf(type), object(attributes));
+    }
     if (children.length === 0 && (type.kind !== "complex" || type.text)) {
       const text = scalar(textOf(element), type.kind === "complex" ? (type.text as Type) : type);
       return type.kind === "complex" || members.size > 0 ? object(members.set("$value", text)) : text;
     }
     const text = ownTextOf(element);
     if (text.trim() !== "") members.set("$value", JSON.stringify(text));
-    this.addChildren(members, children, type.kind === "complex" ? type : undefined);
+    const items = soleListOf(type);
+    // SOAP 1.1, section 5.1: the names of an array's items are not significant.
+    if (items && statedArray(element, this.schema)) {
+      members.set(items.key, list(children.map((child) => this.value(child, items.type()))));
+    } else this.addChildren(members, children, type.kind === "complex" ? type : undefined);
     return object(members);
   }
 
@@ -226,6 +235,12 @@ function emptyListsOf({ fields }: ComplexType): Members {
   const lists: Members = new Map();
   for (const [key, { max, declarations }] of fields) if (max > 1 && !declarations[0].substitute) lists.set(key, "[]");
   return lists;
+}
+
+/** The element of a type that holds one list and nothing else. Providers send such a type as an encoded array. */
+function soleListOf(type: Type): Declaration | undefined {
+  const [field] = type.kind === "complex" && type.fields.size === 1 ? type.fields.values() : [];
+  return field && field.max > 1 ? field.declarations[0] : undefined;
 }
 
 function declares(type: Type, attribute: string): boolean {

@@ -64,6 +64,7 @@ class Arrangement {
   private placeLeaf(leaf: Declaration | Wildcard): void {
     let count = 0;
     for (; count < leaf.max; count++) {
+      if (count >= leaf.min && this.children.isNeededElsewhere(leaf)) break;
       const child = this.children.take(leaf);
       if (!child) break;
       const { key, value, place } = child;
@@ -80,8 +81,11 @@ class Arrangement {
 
   /** A required element that was not given has the schema's own value, or else is nil, if it can be. */
   private placeAbsent(element: Declaration): void {
-    const value = element.fixed ?? element.default ?? (element.nillable && element.max === 1 ? null : undefined);
-    const { key } = element;
+    const { key, nillable, max } = element;
+    const isGivenAsNil = nillable && this.members[key] === null;
+    const value = isGivenAsNil
+      ? null
+      : (element.fixed ?? element.default ?? (nillable && max === 1 ? null : undefined));
     const isUsedUp = Array.isArray(this.members[key]) && this.members[key].length > 0;
     if (value === undefined) this.lack ??= isUsedUp ? `another "${key}", or their order in "${IN_ORDER}"` : `"${key}"`;
     else this.placed.push({ key, value, place: below(this.place, `.${key}`), particle: element });
@@ -91,7 +95,7 @@ class Arrangement {
   private placeChoice(choice: Group): void {
     let best: { branch: Particle; score: number } | undefined;
     for (const branch of choice.particles) {
-      const demand = this.children.demandFor(branch);
+      const demand = branch.max === 0 ? 0 : this.children.demandFor(branch);
       const score = demand === 0 ? 0 : 2 * demand - Number(this.children.lacksPartOf(branch));
       if (score > (best?.score ?? 0)) best = { branch, score };
     }
@@ -101,10 +105,10 @@ class Arrangement {
 
   /** Here null cannot mean absence, since one branch has to be there. */
   private placeEmptyChoice(choice: Group): void {
-    const leaves = leavesOf(choice);
-    const nil = leaves.find(({ key, nillable }) => nillable && this.members[key] === null);
-    if (nil) this.placed.push({ key: nil.key, value: null, place: this.place, particle: nil });
-    else this.lack ??= `one of ${listOf([...new Set(leaves.map(({ key }) => key))])}`;
+    const isNil = ({ key, nillable, min }: Declaration): boolean => nillable && min > 0 && this.members[key] === null;
+    const branch = choice.particles.find((one) => leavesOf(one).some(isNil));
+    if (branch) this.placeParticle(branch);
+    else this.lack ??= `one of ${listOf([...new Set(leavesOf(choice).map(({ key }) => key))])}`;
   }
 
   /** Any order is valid, so children that were given in order keep theirs. */
@@ -129,6 +133,7 @@ class Arrangement {
     const { fields, content } = this.type;
     const max = fields.get(key)?.max;
     if (max === undefined) return "is more than the schema's wildcard takes here";
+    if (max === 0) return `cannot be given; the schema takes ${listOf(leavesOf(content).map((leaf) => leaf.key))}`;
     if (this.placed.filter((child) => child.key === key).length >= max)
       return `is too many: the schema takes at most ${max}`;
     const chosen = new Set(this.placed.map((child) => child.key));
@@ -144,7 +149,7 @@ function isGap({ value }: Child, leaf: Declaration | Wildcard): boolean {
 }
 
 function leavesOf(particle: Particle): Declaration[] {
-  if (particle.kind === "wildcard") return [];
+  if (particle.kind === "wildcard" || particle.max === 0) return [];
   return particle.kind === "element" ? [particle] : particle.particles.flatMap(leavesOf);
 }
 

@@ -152,9 +152,11 @@ export function writeAttributes({ others, place, nil }: GivenAttributes, type: T
     const text = attribute ? simpleValue(value, attribute.type, at, { fixed: attribute.fixed }) : undefined;
     written.set(expanded(name), { name, value: text ?? undeclaredValue(name, value, at) });
   }
-  for (const { name, required, fixed, default: usual } of declared) {
+  for (const { name, type: own, required, fixed, default: usual } of declared) {
     if (written.has(expanded(name))) continue;
-    // A default is spelt out, since few providers apply their schema to what they read.
+    // A default is spelt out, since few providers apply their schema to what they read. That of a QName is not:
+    // its prefix means nothing outside the schema.
+    if (!required && own.kind === "simple" && own.builtIn === "QName") continue;
     const value = required ? fixed : usual;
     if (value !== undefined && (required || !nil)) written.set(expanded(name), { name, value });
     else if (required && place.validate) throw refusal(place, `needs the attribute "${name.name}"`);

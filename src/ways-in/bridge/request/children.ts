@@ -26,6 +26,10 @@ class Queue {
     return this.next && this.children[this.at++];
   }
 
+  get total(): number {
+    return this.children.length;
+  }
+
   takeAll(): Child[] {
     return this.children.splice(this.at);
   }
@@ -57,6 +61,14 @@ export class Children {
 
   take(leaf: Declaration | Wildcard): Child | undefined {
     return this.byName(leaf)?.take() ?? (this.isNextInOrder(leaf) ? this.ordered.take() : undefined);
+  }
+
+  /** Whether the key stands in several places, and those that require it need all that was given. */
+  isNeededElsewhere(leaf: Declaration | Wildcard): boolean {
+    const field = leaf.kind === "element" ? this.type.fields.get(leaf.key) : undefined;
+    if (!field || field.declarations.length === 1) return false;
+    const queue = this.byName(leaf);
+    return !!queue?.next && queue.total <= field.min;
   }
 
   takeText(): Child | undefined {

@@ -11,7 +11,7 @@ import {
   type Type,
   XSD,
 } from "../../../upstream/wsdl/model/types.js";
-import { attributesKeyOf, isObject, type JsonObject } from "../json-in.js";
+import { attributesKeyOf, BESIDE_NAMESAKE, isObject, type JsonObject } from "../json-in.js";
 import { arrange, type Placed } from "./arrange.js";
 import { arrayAttributes, itemsOf } from "./arrays.js";
 import { readAttributes, subtypesHint, typeNamedBy, writeAttributes } from "./attributes.js";
@@ -34,7 +34,10 @@ export function elementFrom(value: unknown, declaration: Declaration, outer: Pla
     const attributes = outer.encoding && declared.name ? [{ name: XSI_TYPE, value: declared.name }] : [];
     return { name, attributes, children: [simpleValue(value, declared, outer, declaration)] };
   }
-  const { [attributesKeyOf(declared)]: givenAttributes, ...members } = isObject(value) ? value : {};
+  const object = isObject(value) ? value : {};
+  // The declared type does not know the children of its subtypes, or those of a wildcard.
+  const attributesKey = BESIDE_NAMESAKE in object ? BESIDE_NAMESAKE : attributesKeyOf(declared);
+  const { [attributesKey]: givenAttributes, ...members } = object;
   const given = readAttributes(givenAttributes, outer);
   const { place } = given;
   const type =
@@ -102,7 +105,7 @@ function contentFrom(value: unknown, declaration: Declaration, place: Place): Co
     if (firstKey !== undefined) throw refusal(place, `has no "${firstKey}"; it takes a simple value`);
     return { attributes: [], children: [simpleValue(text ?? "", type, place, declaration)] };
   }
-  if (text !== undefined && !hasText && place.validate) throw unknownKey(place, "", TEXT, []);
+  if (text !== undefined && text !== "" && !hasText && place.validate) throw unknownKey(place, "", TEXT, []);
   const leading = text === undefined || text === null ? [] : [plainText(text, place)];
   if (type.kind === "complex") return { attributes: [], children: [...leading, ...childrenFrom(members, type, place)] };
 
