@@ -35,6 +35,15 @@ describe("simple values", () => {
       1.25,
       "a number with at most 1 digits after the point",
     ],
+    [
+      restricted("long", '<xs:maxExclusive value="1000000000000000000"/>'),
+      "999999999999999999",
+      "999999999999999999",
+      "1000000000000000000",
+      "less than 1000000000000000000",
+    ],
+    [restricted("normalizedString", '<xs:length value="3"/>'), "a  ", "a  ", "a", "of length 3"],
+    [restricted("token", '<xs:enumeration value="a b"/>'), " a  b", " a  b", "ab", 'one of "a b"'],
     ['<xs:list itemType="xs:boolean"/>', [true, 0], "true 0", "1 2", "a list in which each is true or false"],
     ['<xs:union memberTypes="xs:boolean xs:decimal"/>', 7, "7", "x", "true or false, or a decimal number"],
   ])("%s takes %j", async ([derivation, good, written, bad, expected]) => {
@@ -43,6 +52,11 @@ describe("simple values", () => {
     });
     await expectBody(typed, { v: good }, inGet(`<v>${written}</v>`));
     expect(await refusalOf(typed, { v: bad })).toBe(`Get.v must be ${expected}`);
+  });
+
+  test("an item of a list type cannot hold the space that parts the items", async () => {
+    const schema = '<xs:element name="Get"><xs:simpleType><xs:list itemType="xs:string"/></xs:simpleType></xs:element>';
+    expect(await refusalOf(await typedFrom({ schema }), ["New York"])).toMatch(/^Get is sent with spaces between/);
   });
 
   test("too many, too few and the wrong kind are refused with their path", async () => {

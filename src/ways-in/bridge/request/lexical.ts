@@ -50,8 +50,10 @@ const RANGES = new Map<string, (bigint | undefined)[]>(
   }),
 );
 
+/** A long integer is a bigint, since a double would round it. The two compare exactly. */
+type Measure = number | bigint;
 /** By facet: whether a measure keeps within it, and the words for it. */
-type Limits = Record<string, [holds: (measure: number, limit: number) => boolean, words: string]>;
+type Limits = Record<string, [holds: (measure: Measure, limit: Measure) => boolean, words: string]>;
 
 const BOUNDS: Limits = {
   minInclusive: [(value, limit) => value >= limit, "at least"],
@@ -64,6 +66,8 @@ const LENGTHS: Limits = {
   minLength: [(length, limit) => length >= limit, "of a length of at least"],
   maxLength: [(length, limit) => length <= limit, "of a length of at most"],
 };
+
+const enumerations = new WeakMap<SimpleType, Set<string>>();
 
 function form(pattern: string, expected: string): { pattern: RegExp; expected: string } {
   return { pattern: new RegExp(`^(?:${pattern})$`), expected };
@@ -79,8 +83,7 @@ function isNumeric(type: SimpleType): boolean {
 
 /** What was expected, if the text is no value of the type. */
 export function expectedOf(given: string, type: SimpleType): string | undefined {
-  const keepsSpace = type.builtIn === "string" && !type.listOf && type.facets.whiteSpace !== "collapse";
-  const text = keepsSpace ? given : given.trim();
+  const text = normalized(given, type);
   return (
     expectedValue(text, type) ??
     expectedForm(text, type) ??
@@ -89,16 +92,33 @@ export function expectedOf(given: string, type: SimpleType): string | undefined 
 }
 
 export function isSameValue(a: string, b: string, type: SimpleType): boolean {
-  if (a === b) return true;
-  if (type.builtIn === "boolean") return /true|1/.test(a) === /true|1/.test(b);
-  return isNumeric(type) ? Number(a) === Number(b) : type.builtIn !== "string" && a.trim() === b.trim();
+  return canonical(normalized(a, type), type) === canonical(normalized(b, type), type);
+}
+
+/** Section 4.3.6: what is left of white space when the value is judged. */
+function normalized(text: string, { builtIn, listOf: item, facets: { whiteSpace } }: SimpleType): string {
+  const collapses = item || whiteSpace === "collapse" || !["string", "normalizedString"].includes(builtIn);
+  if (collapses) return text.replace(/[ \t\n\r]{2,}|[\t\n\r]/g, " ").replace(/^ | $/g, "");
+  return builtIn === "string" && whiteSpace !== "replace" ? text : text.replace(/[\t\n\r]/g, " ");
+}
+
+/** One spelling for each value. */
+function canonical(text: string, type: SimpleType): string {
+  if (type.builtIn === "boolean") return String(/true|1/.test(text));
+  return isNumeric(type) ? String(measureOf(text)) : text;
+}
+
+function measureOf(text: string): Measure {
+  return /^[+-]?\d{16,100}$/.test(text) ? BigInt(text) : Number(text.replace("INF", "Infinity"));
 }
 
 function expectedValue(text: string, type: SimpleType): string | undefined {
   const { enumeration } = type;
   // A QName's prefix is free, so its text cannot be compared.
   if (!enumeration || type.builtIn === "QName") return undefined;
-  return enumeration.some((value) => isSameValue(text, value, type)) ? undefined : `one of ${listOf(enumeration)}`;
+  const values = enumerations.get(type) ?? new Set(enumeration.map((one) => canonical(normalized(one, type), type)));
+  enumerations.set(type, values);
+  return values.has(canonical(text, type)) ? undefined : `one of ${listOf(enumeration)}`;
 }
 
 function expectedForm(text: string, type: SimpleType): string | undefined {
@@ -107,13 +127,23 @@ function expectedForm(text: string, type: SimpleType): string | undefined {
     const expected = wordsOf(text).flatMap((word) => expectedOf(word, item) ?? [])[0];
     return expected && `a list in which each is ${expected}`;
   }
-  if (unionOf) {
-    const expected = unionOf.map((member) => expectedOf(text, member));
-    return expected.length === 0 || expected.includes(undefined) ? undefined : expected.join(", or ");
-  }
+  if (unionOf) return expectedOfUnion(text, unionOf);
   if (isInteger(type)) return expectedInteger(text, RANGES.get(builtIn) ?? []);
   const known = FORMS.get(builtIn);
   return !known || (known.pattern.test(text) && isWhole(text, builtIn)) ? undefined : known.expected;
+}
+
+/** Each member is tried once, however many nested unions name it. */
+function expectedOfUnion(text: string, unionOf: SimpleType[]): string | undefined {
+  const members = new Set(unionOf);
+  const expected = new Set<string>();
+  for (const member of members) {
+    const own = member.unionOf ? expectedValue(text, member) : expectedOf(text, member);
+    if (own) expected.add(own);
+    else if (!member.unionOf) return undefined;
+    else for (const inner of member.unionOf) members.add(inner);
+  }
+  return [...expected].join(", or ") || undefined;
 }
 
 /** What a pattern cannot say. */
@@ -143,13 +173,13 @@ function expectedNumber(text: string, type: SimpleType): string | undefined {
   const fraction = [...written].findLastIndex((digit) => digit !== "0") + 1;
   if (fraction > Number(fractionDigits)) return `a number with at most ${fractionDigits} digits after the point`;
   if (whole.length + fraction > Number(totalDigits)) return `a number of at most ${totalDigits} digits`;
-  return brokenLimit(BOUNDS, type, () => Number(text.replace("INF", "Infinity")));
+  return brokenLimit(BOUNDS, type, () => measureOf(text));
 }
 
-function brokenLimit(limits: Limits, { facets }: SimpleType, measure: () => number): string | undefined {
+function brokenLimit(limits: Limits, { facets }: SimpleType, measure: () => Measure): string | undefined {
   for (const [facet, given] of Object.entries(facets)) {
     const limit = Object.hasOwn(limits, facet) && !Number.isNaN(Number(given)) ? limits[facet] : undefined;
-    if (limit && !limit[0](measure(), Number(given))) return `${limit[1]} ${given}`;
+    if (limit && !limit[0](measure(), measureOf(given))) return `${limit[1]} ${given}`;
   }
   return undefined;
 }

@@ -19,6 +19,9 @@ export function simpleValue(
   const type = simpleTypeOf(of);
   const isList = type.listOf && Array.isArray(given);
   const raw = isList ? given.map((item) => plainText(item, place)).join(" ") : plainText(given, place);
+  if (isList && place.validate && given.some((item) => !/^[^ \t\n\r]+$/.test(String(item)))) {
+    throw refusal(place, "is sent with spaces between its items, so none can be empty or hold white space");
+  }
   const text = inSchemaForm(raw, type);
   if (type.builtIn === "QName") return nameValue(text, place);
   // An empty element has its default.
