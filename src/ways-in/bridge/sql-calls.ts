@@ -13,6 +13,7 @@ import { XmlLimitExceeded } from "../../formats/xml/scan.js";
 import { withCredentials } from "./credentials.js";
 import { withoutOwnSecrets } from "./reply/own-secrets.js";
 import { type SqlResult, SqlResults, withoutDeclaration } from "./sql-result.js";
+import { Turns } from "./turns.js";
 import { type BuiltCall, TypedService } from "./typed-service.js";
 
 /** With `operation`, the input is JSON arguments. Without, it is an envelope. */
@@ -40,13 +41,14 @@ export interface SqlCallDeps {
 export class SqlCalls {
   private readonly actions = new LRUCache<string, { service: Service; action: string }>({ max: 10_000, ttl: 60_000 });
   private readonly results = new SqlResults();
+  private readonly turns = new Turns();
 
   constructor(private readonly deps: SqlCallDeps) {}
 
   /** Never rejects. */
   async call(call: SqlCall): Promise<SqlResult> {
     try {
-      return await this.attempt(call);
+      return await this.turns.run(() => this.attempt(call));
     } catch (error) {
       const expected = error instanceof UserError || error instanceof Unreadable || error instanceof XmlLimitExceeded;
       if (!expected) this.deps.log.error({ err: error }, "a call from SQL failed inside the gateway");
@@ -63,13 +65,12 @@ export class SqlCalls {
         `unknown service "${name}"; did you mean "${nearest(name, Object.keys(services.config.services))}"?`,
       );
     }
-    const built = await build(call, service);
+    const built = await build(call, service, this.turns);
+    if (built) checkSize(built.xml, service);
     const body = await withCredentials(Buffer.from(built?.xml ?? withoutDeclaration(input)), service, {
       isBuilt: !!built,
     });
-    if (body.length > service.limits.request) {
-      throw new UserError(`the request is larger than limits.request (${formatSize(service.limits.request)})`);
-    }
+    checkSize(body, service);
     const chosen = built?.action ?? action ?? (await this.actionFor(service, body));
     if (chosen && /[^\x20-\x7e]|.".+/.test(chosen)) throw new UserError("the action must be a URI");
     const headers = [...headersFor(body, chosen, "utf-8"), ...sqlHttpHeaders(service.config.sql)];
@@ -93,8 +94,14 @@ export class SqlCalls {
 async function build(
   { operation, input, headers, validate }: SqlCall,
   service: Service,
+  turns: Turns,
 ): Promise<BuiltCall | undefined> {
   if (typeof operation !== "string") return undefined;
   const typed = await TypedService.of(service);
-  return await typed.build(operation, input, { headers, validate: !!validate && service.config.sql.validate });
+  const options = { headers, validate: !!validate && service.config.sql.validate };
+  return await turns.run(() => typed.build(operation, input, options));
+}
+
+function checkSize({ length }: string | Buffer, { limits: { request } }: Service): void {
+  if (length > request) throw new UserError(`the request is larger than limits.request (${formatSize(request)})`);
 }

@@ -27,13 +27,23 @@ interface Gathered {
   missing: string | undefined;
   /** The named groups that are being expanded, so that one that holds itself ends. */
   open: Set<Component>;
+  /** How many declarations and groups have been met. */
+  size: number;
 }
+
+/** Groups that each use the next twice make a few lines stand for millions of elements. */
+const LARGEST_TYPE = 10_000;
+const LONGEST_DERIVATION = 100;
+const TOO_LARGE = `its type has over ${LARGEST_TYPE} declarations, or ${LONGEST_DERIVATION} base types`;
 
 /** The types and elements of a set of schemas. Each is built when it is first needed. */
 export class Schema {
   /** By namespace too, since a schema with none of its own may be included in several. */
   private readonly types = new Map<string, Map<object, Type>>();
   private substitutes: Map<Component, Component[]> | undefined;
+  private readonly subtypes = new WeakMap<Type, Type[]>();
+  /** How many types are being built, each for the one before. */
+  private building = 0;
 
   constructor(readonly components: Components) {}
 
@@ -48,8 +58,12 @@ export class Schema {
   }
 
   subtypesOf(type: Type): Type[] {
+    const known = this.subtypes.get(type);
+    if (known) return known;
     const all = this.components.all("type").map((definition) => this.definedBy(definition));
-    return all.filter((other) => other !== type && derivesFrom(other, type));
+    const subtypes = all.filter((other) => other !== type && derivesFrom(other, type));
+    this.subtypes.set(type, subtypes);
+    return subtypes;
   }
 
   /** The global element of exactly this name, if there is one. */
@@ -98,9 +112,12 @@ export class Schema {
     this.types.set(scope.namespace, types);
     const known = types.get(element);
     if (known) return known;
+    if (this.building > LONGEST_DERIVATION) return { kind: "any", missing: TOO_LARGE };
     // What a type that derives from itself finds.
     types.set(element, ANY);
+    this.building++;
     const built = definition.tag === "simpleType" ? this.simple(definition) : this.complex(definition);
+    this.building--;
     const type = { ...built, name: definition.get("name") ? definition.name : undefined };
     types.set(element, type);
     return type;
@@ -137,10 +154,12 @@ export class Schema {
       anyAttribute: extended?.anyAttribute ?? false,
       missing: base?.missing,
       open: new Set(),
+      size: 0,
     };
     const own = this.particlesIn(body, gathered);
     if (base?.kind === "array") return this.array(body, base, structureOf(own));
     this.gatherAttributes(body, gathered);
+    if (gathered.size > LARGEST_TYPE) return { kind: "any", base, missing: TOO_LARGE };
 
     const hasText = content.tag === "simpleContent" || base?.kind === "simple" || !!parent?.text;
     const text = hasText ? restricted(asSimple(parent?.text ?? base), body) : undefined;
@@ -174,6 +193,7 @@ export class Schema {
 
   private particlesIn(parent: Component, gathered: Gathered): Particle[] {
     return parent.children("element", "any", "group", "sequence", "choice", "all").map((child): Particle => {
+      gathered.size++;
       const occurs = occursOf(child);
       if (child.tag === "any") return wildcardOf(child);
       if (child.tag === "element") return { ...this.local(child), ...occurs };
@@ -195,7 +215,7 @@ export class Schema {
     const group = original && sameName(original.name, name) ? original : this.components.find(kind, name);
     if (!group && !isBuiltInNamespace(name?.namespace ?? ""))
       gathered.missing ??= this.components.describeMissing(kind, name);
-    if (!group || gathered.open.has(group)) return undefined;
+    if (!group || gathered.open.has(group) || gathered.size > LARGEST_TYPE) return undefined;
     gathered.open.add(group);
     const result = read(group);
     gathered.open.delete(group);
@@ -239,6 +259,7 @@ export class Schema {
 
   private gatherAttributes(parent: Component, gathered: Gathered): void {
     for (const child of parent.children("attribute", "attributeGroup", "anyAttribute")) {
+      gathered.size++;
       if (child.tag === "anyAttribute") gathered.anyAttribute = true;
       else if (child.tag === "attributeGroup") {
         this.expand("attributeGroup", child, gathered, (group) => this.gatherAttributes(group, gathered));

@@ -8,8 +8,21 @@ import { list } from "./scalars.js";
 
 // What SOAP encoding adds to a reply: references and arrays. SOAP 1.1, section 5, and SOAP 1.2 part 2, section 3.
 
-/** A few bytes can state a position or a size that would fill the memory. */
-const LONGEST_GAP = 1000;
+/** By references and positions, a few bytes can stand for a result that would fill the memory. In characters. */
+const MOST_IMPLIED = 32_000_000;
+/** What it costs to read a value again, or to fill a gap, so that time is bounded too. */
+const PER_VALUE = 100;
+
+/** Counts what a result holds beyond what its reply spells out. Throws UserError. */
+export class Implied {
+  private size = 0;
+
+  add({ values = 0, characters = 0 }: { values?: number; characters?: number }): void {
+    this.size += values * PER_VALUE + characters;
+    if (this.size <= MOST_IMPLIED) return;
+    throw new UserError("the reply's references repeat too often, or its arrays are too sparse; use soapcache.call");
+  }
+}
 
 /** The values that other elements of a Body refer to. */
 export class References {
@@ -70,7 +83,7 @@ export function statedArray(element: Element, schema: Schema): ArrayType | undef
 }
 
 /** An array's items as JSON: at their stated positions, and in rows if it has several dimensions. */
-export function arrayJson(array: Element, items: { element: Element; json: string }[]): string {
+export function arrayJson(array: Element, items: { element: Element; json: string }[], implied: Implied): string {
   const stated = array.getAttributeNS(ENCODING_12, "arraySize") ?? array.getAttributeNS(ENCODING_11, "arrayType") ?? "";
   const sizes = numbersIn(stated.slice(stated.lastIndexOf("[") + 1));
   const indexAt = (place: string | null): number | undefined =>
@@ -80,8 +93,7 @@ export function arrayJson(array: Element, items: { element: Element; json: strin
   let next = indexAt(array.getAttributeNS(ENCODING_11, "offset")) ?? 0;
   for (const { element, json } of items) {
     next = indexAt(element.getAttributeNS(ENCODING_11, "position")) ?? next;
-    if (!(next < LONGEST_GAP * items.length))
-      throw new UserError("the reply has a very sparse array; use soapcache.call");
+    implied.add({ values: Math.max(next - placed.length, 0) });
     placed[next++] = json;
   }
   let values = Array.from(placed, (json) => json ?? "null");

@@ -10,17 +10,17 @@ import {
   derivesFrom,
   expanded,
   type Field,
+  sameName,
   type Type,
 } from "../../../upstream/wsdl/model/types.js";
 import { attributesKeyOf, BESIDE_NAMESAKE } from "../json-in.js";
 import { diffgramType, isRow } from "./data-set.js";
-import { arrayJson, References, statedArray, typeIn } from "./encoding.js";
+import { arrayJson, Implied, References, statedArray, typeIn } from "./encoding.js";
 import { list, type Members, object, scalar, sqlTypeOf } from "./scalars.js";
 
 const PLUMBING = /XMLSchema-instance$|soap\/(encoding|envelope)\/$|soap-(encoding|envelope)$/;
 const RPC_12 = "http://www.w3.org/2003/05/soap-rpc";
-/** References can repeat a value, so a small reply could stand for an endless one. */
-const MOST_VALUES = 5_000_000;
+const DEEPEST = 500;
 
 /**
  * Writes a reply's result as JSON text, in the form that arguments have. The reader of the `soap` package is not used:
@@ -29,7 +29,11 @@ const MOST_VALUES = 5_000_000;
 export class JsonWriter {
   private readonly references: References;
   private readonly open = new Set<Element>();
-  private values = 0;
+  private readonly implied = new Implied();
+  /** The values that references have led to, as they were last read. */
+  private readonly referred = new Map<Element, { declared: Type; json: string }>();
+  /** Within a value that is being read again, as another type. */
+  private isRepeating = false;
 
   /** `message` is undefined for a one-way operation. */
   constructor(
@@ -84,9 +88,22 @@ export class JsonWriter {
 
   private value(given: Element, declared: Type): string {
     const element = declares(declared, "href") ? given : this.references.follow(given);
-    if (++this.values > MOST_VALUES || this.open.has(element) || this.open.size > 500) {
-      throw new UserError("the reply's references form a cycle or repeat too often; use soapcache.call");
+    if (element === given) return this.read(element, declared);
+    const earlier = this.referred.get(element);
+    const { isRepeating } = this;
+    this.isRepeating ||= !!earlier;
+    const json = earlier && isSameType(earlier.declared, declared) ? earlier.json : this.read(element, declared);
+    this.isRepeating = isRepeating;
+    if (earlier) this.implied.add({ characters: json.length });
+    this.referred.set(element, { declared, json });
+    return json;
+  }
+
+  private read(element: Element, declared: Type): string {
+    if (this.open.has(element) || this.open.size > DEEPEST) {
+      throw new UserError("the reply's references form a cycle; use soapcache.call");
     }
+    if (this.isRepeating) this.implied.add({ values: 1 });
     if (isNil(element)) return "null";
     this.open.add(element);
     const json = this.content(element, this.typeOf(element, declared), declared);
@@ -117,6 +134,7 @@ export class JsonWriter {
       return arrayJson(
         element,
         children.map((child) => ({ element: child, json: this.value(child, type.item.type()) })),
+        this.implied,
       );
     }
     if (type.kind === "simple" && children.length === 0) return scalar(textOf(element), type);
@@ -144,7 +162,6 @@ export class JsonWriter {
   /** Axis writes each item of a list of binary values as an array of bytes. */
   private bytes(items: Element[]): string {
     const values = items.map((item) => Number(textOf(this.references.follow(item))));
-    this.values += values.length;
     return JSON.stringify(Buffer.from(values).toString("base64"));
   }
 
@@ -224,6 +241,11 @@ export class JsonWriter {
   private isForReferences(element: Element): boolean {
     return !!this.message?.encoded || this.references.isTarget(element);
   }
+}
+
+/** A built-in type is made anew each time that it is named. */
+function isSameType(a: Type, b: Type): boolean {
+  return a === b || sameName(a.name, b.name);
 }
 
 function add<T>(groups: Map<string, T[]>, key: string, item: T): void {

@@ -21,6 +21,7 @@ import {
   parseName,
   qualified,
   refusal,
+  spend,
   unknownKey,
   XMLNS_NS,
 } from "./place.js";
@@ -37,6 +38,8 @@ export interface GivenAttributes {
   others: [GivenName, unknown][];
 }
 
+/** For copying one into an inner scope. */
+const STEPS_PER_PREFIX = 5;
 /** Attributes of SOAP and of XML Schema itself, which need no declaration. */
 const PLUMBING = /^http:\/\/(schemas\.xmlsoap\.org\/soap\/|www\.w3\.org\/(2003\/05\/soap-|2001\/XMLSchema-instance))/;
 
@@ -46,6 +49,7 @@ export function readAttributes(given: unknown, outer: Place): GivenAttributes {
   if (!isObject(given)) throw refusal(below(outer, ".attributes"), "must be an object");
 
   const declarations = declarationsIn(given, outer);
+  if (declarations.size > 0) spend(outer, STEPS_PER_PREFIX * outer.prefixes.size);
   read.place = {
     ...outer,
     prefixes: declarations.size > 0 ? new Map([...outer.prefixes, ...declarations]) : outer.prefixes,
@@ -134,6 +138,7 @@ function unknownSubtype(declared: Type, name: QName): Type {
 export function writeAttributes({ others, place, nil }: GivenAttributes, type: Type): NewElement["attributes"] {
   const declared = type.kind === "complex" ? type.attributes : [];
   if (declared.length === 0 && others.length === 0) return [];
+  spend(place, declared.length * (others.length + 1));
   const isOpen = type.kind === "any" || (type.kind === "complex" && (type.anyAttribute || !!type.missing));
   const written = new Map<string, NewElement["attributes"][number]>();
 

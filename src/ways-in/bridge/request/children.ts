@@ -1,7 +1,7 @@
 import { mayBeEmpty } from "../../../upstream/wsdl/model/structure.js";
 import type { ComplexType, Declaration, Particle, Wildcard } from "../../../upstream/wsdl/model/types.js";
 import { isObject, type JsonObject } from "../json-in.js";
-import { below, type Place, parseName, refusal, unknownKey } from "./place.js";
+import { below, type Place, parseName, refusal, spend, unknownKey } from "./place.js";
 
 /** One element that the arguments ask for. In mixed content, the key of a piece of text is `$value`. */
 export interface Child {
@@ -46,7 +46,7 @@ export class Children {
   constructor(
     members: JsonObject,
     private readonly type: ComplexType,
-    place: Place,
+    private readonly place: Place,
   ) {
     const undeclared: Child[][] = [];
     for (const [key, value] of Object.entries(members)) {
@@ -93,6 +93,7 @@ export class Children {
   }
 
   private byName(leaf: Declaration | Wildcard): Queue | undefined {
+    spend(this.place, 1);
     return leaf.kind === "element" ? this.named.get(leaf.key) : this.undeclared;
   }
 
@@ -105,6 +106,7 @@ export class Children {
   private isNextInOrder(particle: Particle): boolean {
     const key = this.ordered.next?.key;
     if (key === undefined || key === TEXT) return false;
+    spend(this.place, 1);
     if (particle.kind === "element") return particle.key === key;
     if (particle.kind === "wildcard") return !this.type.fields.has(key);
     for (const child of particle.particles) {

@@ -137,7 +137,7 @@ function placeOf(path: string, encoded: boolean, { operation, schema, validate }
   const envelope = ENVELOPE_NS[operation.version];
   const encoding = operation.input.encodingStyle ?? (operation.version === "1.1" ? ENCODING_11 : ENCODING_12);
   const prefixes = new Map([["soap", envelope]]);
-  return { path, depth: 0, schema, validate, encoding: encoded ? encoding : undefined, prefixes };
+  return { path, depth: 0, schema, validate, encoding: encoded ? encoding : undefined, prefixes, work: { steps: 0 } };
 }
 
 /** SOAP 1.2 allows the attribute neither on the Envelope nor on the Body. */

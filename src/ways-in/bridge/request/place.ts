@@ -18,19 +18,30 @@ export interface Place {
   encoding: string | undefined;
   /** The prefixes that the arguments have declared here and above. "" is for `xmlns` itself. */
   prefixes: ReadonlyMap<string, string>;
+  /** Shared by all places of one Body, or of one header block. */
+  work: { steps: number };
 }
 
 export const XMLNS_NS = "http://www.w3.org/2000/xmlns/";
 
 const DEEPEST = 500;
+/** Each value may be tried against every element of a wide type, so their number alone does not bound the time. */
+const MOST_STEPS = 5_000_000;
 const LONGEST_LIST = 20;
 const NAME = new RegExp(`^(?:\\{([^\\s{}\\p{C}]*)\\}|(${LOCAL_NAME}):)?(${LOCAL_NAME})$`, "u");
 const WELL_KNOWN = new Map(Object.entries({ xml: XML_NS, xsi: XSI, xsd: XSD, xs: XSD }));
 
 export function below(place: Place, step: string): Place {
   if (place.depth >= DEEPEST) throw new UserError(`the arguments are nested deeper than ${DEEPEST} levels`);
-  const { path, depth, schema, validate, encoding, prefixes } = place;
-  return { path: path + step, depth: depth + 1, schema, validate, encoding, prefixes };
+  const { path, depth, schema, validate, encoding, prefixes, work } = place;
+  return { path: path + step, depth: depth + 1, schema, validate, encoding, prefixes, work };
+}
+
+/** Throws UserError once the arguments have cost too much. */
+export function spend({ work }: Place, steps: number): void {
+  work.steps += steps;
+  if (work.steps > MOST_STEPS)
+    throw new UserError("the arguments take too long to fit to their schema; use soapcache.call");
 }
 
 export function refusal({ path }: Place, why: string): UserError {

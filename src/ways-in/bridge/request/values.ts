@@ -2,7 +2,7 @@ import type { Value } from "../../../formats/xml/write.js";
 import { STRING } from "../../../upstream/wsdl/model/built-in.js";
 import type { SimpleType, Type } from "../../../upstream/wsdl/model/types.js";
 import { expectedOf, isInteger, isSameValue } from "./lexical.js";
-import { type Place, parseName, qualified, refusal } from "./place.js";
+import { type Place, parseName, qualified, refusal, spend } from "./place.js";
 
 interface Constraints {
   fixed?: string | undefined;
@@ -27,6 +27,7 @@ export function simpleValue(
   // An empty element has its default.
   if (!place.validate || (text === "" && (fixed ?? usual) !== undefined)) return text;
 
+  if (type.listOf) spend(place, text.length);
   const expected = expectedOf(text, type);
   if (expected) throw refusal(place, `must be ${expected}`);
   if (fixed !== undefined && !isSameValue(text, fixed, type)) throw refusal(place, `must be "${fixed}"`);
