@@ -46,3 +46,14 @@ test("an empty element takes empty text, and the default of a QName is left to t
   const typed = await typedFrom({ schema: get('<xs:attribute name="kind" type="xs:QName" default="o:plain"/>') });
   await expectBody(typed, { $value: "" }, inGet(""));
 });
+
+test("a substitute with its head's name is chosen by its namespace", async () => {
+  const typed = await typedFrom({
+    schemas: '<xs:schema targetNamespace="urn:o"><xs:element name="id" substitutionGroup="t:id"/></xs:schema>',
+    schema: element("id") + get(sequence('<xs:element ref="t:id" maxOccurs="2"/>')),
+  });
+  await expectBody(typed, { id: 1 }, inGet("<id>1</id>"));
+  await expectBody(typed, { "{urn:o}id": 1 }, inGet("<o:id>1</o:id>"));
+  await expectBody(typed, { $children: [{ "{urn:o}id": 1 }, { id: 2 }] }, inGet("<o:id>1</o:id><id>2</id>"));
+  expect(await refusalOf(typed, { "{urn:x}id": 1 })).toMatch(/^Get has no "\{urn:x\}id"/);
+});

@@ -1,7 +1,7 @@
 import { mayBeEmpty } from "../../../upstream/wsdl/model/structure.js";
 import type { ComplexType, Declaration, Group, Particle, Wildcard } from "../../../upstream/wsdl/model/types.js";
 import type { JsonObject } from "../json-in.js";
-import { type Child, Children, IN_ORDER } from "./children.js";
+import { type Child, Children, fieldOf, IN_ORDER } from "./children.js";
 import { below, listOf, type Place, refusal } from "./place.js";
 
 /** A child, with the part of the schema that takes it. Text has none. */
@@ -41,7 +41,7 @@ class Arrangement {
     this.placeParticle(type.content);
     for (const child of this.children.takeRest()) {
       if (place.validate) throw refusal(child.place, this.whyLeftOver(child));
-      this.placed.push({ ...child, particle: type.fields.get(child.key)?.declarations[0] ?? type.wildcards[0] });
+      this.placed.push({ ...child, particle: fieldOf(child.key, type)?.declarations[0] ?? type.wildcards[0] });
     }
     return this.placed;
   }
@@ -131,7 +131,7 @@ class Arrangement {
 
   private whyLeftOver({ key }: Child): string {
     const { fields, content } = this.type;
-    const max = fields.get(key)?.max;
+    const max = fieldOf(key, this.type)?.max;
     if (max === undefined) return "is more than the schema's wildcard takes here";
     if (max === 0) return `cannot be given; the schema takes ${listOf(leavesOf(content).map((leaf) => leaf.key))}`;
     if (this.placed.filter((child) => child.key === key).length >= max)

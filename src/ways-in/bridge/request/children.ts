@@ -1,5 +1,12 @@
 import { mayBeEmpty } from "../../../upstream/wsdl/model/structure.js";
-import type { ComplexType, Declaration, Particle, Wildcard } from "../../../upstream/wsdl/model/types.js";
+import {
+  type ComplexType,
+  type Declaration,
+  expanded,
+  type Field,
+  type Particle,
+  type Wildcard,
+} from "../../../upstream/wsdl/model/types.js";
 import { isObject, type JsonObject } from "../json-in.js";
 import { below, type Place, parseName, refusal, spend, unknownKey } from "./place.js";
 
@@ -41,6 +48,8 @@ export class Children {
   /** Given by name, but not declared: they are for a wildcard. */
   private readonly undeclared: Queue;
   private readonly ordered: Queue;
+  /** Whether a declared element was given by name as `{namespace}name`. */
+  private hasExpanded = false;
 
   /** Throws UserError for a key that the type does not have. */
   constructor(
@@ -52,8 +61,10 @@ export class Children {
     for (const [key, value] of Object.entries(members)) {
       if (key === IN_ORDER) continue;
       const children = this.childrenOf(key, value, place);
-      if (type.fields.has(key)) this.named.set(key, new Queue(children));
+      const isDeclared = !!fieldOf(key, type);
+      if (isDeclared) this.named.set(key, new Queue(children));
       else undeclared.push(children);
+      this.hasExpanded ||= isDeclared && key.startsWith("{");
     }
     this.undeclared = new Queue(undeclared.flat());
     this.ordered = new Queue(this.inOrder(members[IN_ORDER] ?? [], below(place, `.${IN_ORDER}`)));
@@ -94,7 +105,8 @@ export class Children {
 
   private byName(leaf: Declaration | Wildcard): Queue | undefined {
     spend(this.place, 1);
-    return leaf.kind === "element" ? this.named.get(leaf.key) : this.undeclared;
+    if (leaf.kind === "wildcard") return this.undeclared;
+    return (this.hasExpanded && this.named.get(expanded(leaf.name))) || this.named.get(leaf.key);
   }
 
   private countByName(particle: Particle): number {
@@ -107,8 +119,8 @@ export class Children {
     const key = this.ordered.next?.key;
     if (key === undefined || key === TEXT) return false;
     spend(this.place, 1);
-    if (particle.kind === "element") return particle.key === key;
-    if (particle.kind === "wildcard") return !this.type.fields.has(key);
+    if (particle.kind === "element") return key === (key.startsWith("{") ? expanded(particle.name) : particle.key);
+    if (particle.kind === "wildcard") return !fieldOf(key, this.type);
     for (const child of particle.particles) {
       if (this.isNextInOrder(child)) return true;
       if (particle.kind === "sequence" && !mayBeEmpty(child) && this.countByName(child) === 0) break;
@@ -131,8 +143,8 @@ export class Children {
   }
 
   private childrenOf(key: string, value: unknown, parent: Place): Child[] {
-    const { fields, wildcards, missing } = this.type;
-    const field = fields.get(key);
+    const { wildcards, missing } = this.type;
+    const field = fieldOf(key, this.type);
     if (!field && missing && parent.validate) throw refusal(parent, `cannot be given "${key}": ${missing}`);
     const isOpen = wildcards.length > 0 || !!missing;
     if (!field && !(isOpen && parseName(key, parent))) throw this.unknown(key, parent);
@@ -156,4 +168,11 @@ export class Children {
     }
     return unknownKey(place, "", key, [...type.fields.keys()]);
   }
+}
+
+/** `{namespace}name` tells apart elements of one name, such as a head and its substitute from another schema. */
+export function fieldOf(key: string, { fields }: ComplexType): Field | undefined {
+  if (!key.startsWith("{")) return fields.get(key);
+  const field = fields.get(key.slice(key.lastIndexOf("}") + 1));
+  return field?.declarations.some(({ name }) => expanded(name) === key) ? field : undefined;
 }
