@@ -124,10 +124,11 @@ class World {
     return provider;
   }
 
-  /** Holds the cache's write lock, which stops the manager and invalidations at the database. */
-  async holdWrites() {
+  /** Holds the cache's locks, which stops the manager, and unless told otherwise invalidations too, at the database. */
+  async holdWrites({ invalidations = true } = {}) {
     const session = await this.sql.reserve();
     await session`select pg_advisory_lock(hashtext('soapcache'), 1)`;
+    if (invalidations) await session`select pg_advisory_lock(hashtext('soapcache'), 2)`;
     let released = null;
     const release = () => {
       released ??= session`select pg_advisory_unlock_all()`.then(() => session.release());

@@ -98,15 +98,15 @@ export class Flights {
     const { entries, clock, health } = this.deps;
     const start = entries.startCall(clock.now());
     const startedAt = performance.now();
-    const landed = invoke().then((live): Landed<Result> => {
+    const landed = invoke().then(async (live): Promise<Landed<Result>> => {
       if (key && live.kind === "provider-failed") health.failed(key, performance.now() - startedAt, !!live.ofKeyAlone);
       else if (key) health.answered(key, live.kind === "storable");
-      return { live, entry: live.kind === "storable" ? this.keep(live, start) : undefined };
+      return { live, entry: live.kind === "storable" ? await this.keep(live, start) : undefined };
     });
     return { landed, start, startedAt };
   }
 
-  private keep(live: Storable<unknown>, start: CallStart): Entry | undefined {
+  private async keep(live: Storable<unknown>, start: CallStart): Promise<Entry | undefined> {
     const { key, value, policy, ttl, text, content, onWrite, notAfter = Number.POSITIVE_INFINITY } = live;
     const storedAt = this.deps.clock.now();
     const expiresAt = Math.min(storedAt + ttl, live.freshUntil ?? notAfter, notAfter);
@@ -116,9 +116,8 @@ export class Flights {
     // Fetched again before a fixed time, a reply would expire at that time all the same.
     const repeats = live.repeat !== undefined && Number.isFinite(expiresAt) && expiresAt !== live.freshUntil;
     const refresh = repeats ? { dueAt: expiresAt - refreshLeadOf(ttl), request: live.repeat } : undefined;
-    return this.deps.entries.keep(entry, start, { text, content, history: policy.history, refresh, onWrite })
-      ? entry
-      : undefined;
+    const extras = { text, content, history: policy.history, refresh, onWrite };
+    return (await this.deps.entries.keep(entry, start, extras)) ? entry : undefined;
   }
 }
 
