@@ -13,7 +13,7 @@ async function filled(lab, upstream, entries) {
   await post(`${gateway.url}/s`, request(0));
   await gateway.settle();
   await sql`
-    insert into soapcache_private.entries
+    insert into soapcache_private.stored_entries
     select sha256(convert_to(format('["%s","%s","%s","%s"]', service, service_key, k, variant), 'UTF8')), service, operation,
            service_key, k, variant, reach, reads, requested_at, stored_at, expires_at, stale_until, meta,
            convert_to(replace(convert_from(body, 'UTF8'), '<Number>0<', '<Number>' || k || '<'), 'UTF8')

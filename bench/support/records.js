@@ -1,4 +1,5 @@
 import { makeKey } from "../../dist/storage/database/entry.js";
+import { Outbox } from "../../dist/storage/queue/outbox.js";
 
 /** A reply as a gateway hands it to the queue. */
 export function record(key, body, meta = {}) {
@@ -15,4 +16,17 @@ export function record(key, body, meta = {}) {
     content: key.messageKey,
     history: 10,
   };
+}
+
+/** Puts `count` replies in the queue, as a gateway would. */
+export async function enqueue(queue, log, count, recordOf) {
+  const outbox = new Outbox(queue, log);
+  for (let n = 0; n < count; n++) await outbox.addInTurn("entries", 2650, () => recordOf(n));
+  await outbox.flush();
+  if (outbox.dropped > 0) throw new Error(`${outbox.dropped} records were dropped`);
+}
+
+export function invalidationsOf(messageKeys) {
+  const at = Date.now();
+  return messageKeys.map((messageKey) => ({ id: crypto.randomUUID(), at, service: "s", serviceKey: "k", messageKey }));
 }

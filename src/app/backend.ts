@@ -1,7 +1,8 @@
 import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
-import { cacheIdOf, openDatabase, type Sql } from "../storage/database/database.js";
+import { cacheIdOf, createSlowPool, openDatabase, type Sql } from "../storage/database/database.js";
 import { startEmbedded } from "../storage/database/embedded/server.js";
+import { createLogPool } from "../storage/database/log.js";
 import { CacheQueue } from "../storage/queue/queue.js";
 import type { Shutdown } from "./shutdown.js";
 
@@ -11,26 +12,40 @@ export interface Database {
   /** It is the embedded one, and this process looks after it. */
   owned: boolean;
   sql: Sql;
+  /** For the invalidation log, and the versions of sources that go with it. */
+  logSql: Sql;
+  /** For removals, whose time grows with the cache. */
+  slowSql: Sql;
 }
 
-/** The configured database, or the embedded one, with its schema up to date. */
+/** The configured database's address, or that of the embedded one, which is started if need be. */
+export async function startServer(
+  config: Config,
+  shutdown: Shutdown,
+  log: Log,
+): Promise<Pick<Database, "url" | "embedded" | "owned">> {
+  if (config.database) return { url: config.database, embedded: false, owned: false };
+  const server = await startEmbedded(config.dataDir, log);
+  shutdown.onStop(server.stop);
+  return { url: server.url, embedded: true, owned: server.isOwner };
+}
+
+/** The same, with its schema up to date. */
 export async function startDatabase(config: Config, shutdown: Shutdown, log: Log): Promise<Database> {
-  let url = config.database;
-  let owned = false;
-  if (!url) {
-    const server = await startEmbedded(config.dataDir, log);
-    shutdown.onStop(server.stop);
-    url = server.url;
-    owned = server.isOwner;
-  }
-  const sql = await openDatabase(url, "cache");
-  shutdown.onStop(() => sql.end({ timeout: 1 }));
-  return { url, embedded: !config.database, owned, sql };
+  const server = await startServer(config, shutdown, log);
+  const { url } = server;
+  const pools = {
+    sql: await openDatabase(url, "cache"),
+    logSql: createLogPool(url),
+    slowSql: createSlowPool(url, "sweep"),
+  };
+  shutdown.onStop(() => Promise.all(Object.values(pools).map((pool) => pool.end({ timeout: 1 }))));
+  return { ...server, ...pools };
 }
 
 export async function startQueue(
   config: Config,
-  { url, sql }: Database,
+  { url, sql }: Pick<Database, "url" | "sql">,
   shutdown: Shutdown,
   log: Log,
 ): Promise<CacheQueue> {

@@ -57,7 +57,7 @@ export async function startCore(
 ): Promise<Core> {
   const database = await startDatabase(config, shutdown, log);
   const queue = await startQueue(config, database, shutdown, log);
-  const { sql } = database;
+  const { sql, logSql, slowSql } = database;
   const ruleTable = new RuleTable(sql);
   const rules = new LearntRules(ruleTable, log);
   const locks = new Locks(database.url);
@@ -67,11 +67,13 @@ export async function startCore(
   let manager: Manager | undefined;
   shutdown.onStop(() => manager?.stop());
 
+  let queueBytes = config.limits.queue;
   const memoBytes = Math.floor(memoryBytes * MEMO_SHARE);
   const cache = new Cache({
     ...database,
     queue,
     memoryBytes: Math.floor(memoryBytes * (1 - MEMO_SHARE - ROWS_SHARE)),
+    queueBytes: () => queueBytes,
     clock,
     log,
   });
@@ -80,11 +82,15 @@ export async function startCore(
   cache.on("changes", ({ rulesVersion }) => {
     synced = rules.sync(rulesVersion);
   });
+  // What silenced the log's connection has silenced the idle ones too, and each would cost a query its time limit.
+  cache.on("reconnected", () => {
+    for (const pool of [sql, logSql, slowSql]) pool.close().catch(() => undefined);
+  });
   await cache.start();
   await synced;
 
   const { follower, invalidations } = cache;
-  const ledger = new Ledger({ table: new VersionTable(sql), follower, invalidations, clock });
+  const ledger = new Ledger({ table: new VersionTable(logSql), follower, invalidations, clock });
   const sources = new Sources({ ledger, locks, clock, log });
   shutdown.onStop(() => sources.stop());
   await sources.configure(config.sources);
@@ -98,7 +104,7 @@ export async function startCore(
       const service = services.get(name);
       if (service) await calls.refresh(service, request);
     };
-    manager = new Manager({ sql, queue, config: () => services.config, refresh, isGuest, clock, log });
+    manager = new Manager({ sql, slowSql, queue, config: () => services.config, refresh, isGuest, clock, log });
     await manager.start();
   }
 
@@ -111,6 +117,7 @@ export async function startCore(
     services.validate(next);
     await sources.configure(next.sources);
     services.replace(next);
+    queueBytes = next.limits.queue;
     log.level = next.logLevel;
     if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");
   };

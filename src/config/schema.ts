@@ -64,6 +64,7 @@ export const configSchema = section({
     request: size.prefault("16MB"),
     decompressed: size.prefault("16MB"),
     reply: size.prefault("16MB"),
+    queue: size.refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" }).prefault("1GB"),
     depth: integer(8, 500).prefault(200),
     slowSender: interval.prefault("30s"),
   }).prefault({}),

@@ -4,6 +4,7 @@ import type { Log } from "../../base/log.js";
 import type { Sql } from "../../storage/database/database.js";
 import { EntryTable } from "../../storage/database/entries.js";
 import { type Changes, Feed } from "../../storage/database/feed.js";
+import { InvalidationLog } from "../../storage/database/log.js";
 import { Outbox } from "../../storage/queue/outbox.js";
 import type { CacheQueue } from "../../storage/queue/queue.js";
 import { Entries } from "./entries.js";
@@ -19,8 +20,11 @@ export interface CacheOptions {
   url: string;
   embedded: boolean;
   sql: Sql;
+  logSql: Sql;
   queue: CacheQueue;
   memoryBytes: number;
+  /** `limits.queue`, which a reload may change. */
+  queueBytes(): number;
   clock: Clock;
   log: Log;
 }
@@ -28,7 +32,7 @@ export interface CacheOptions {
 const DRAIN_LIMIT_MS = 5000;
 
 /** One process's view of the cache: the lookup and the parts behind it, wired together. */
-export class Cache extends EventEmitter<{ changes: [Changes] }> {
+export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }> {
   readonly lookup: Lookup;
   readonly invalidations: Invalidations;
   readonly entries: Entries;
@@ -37,13 +41,16 @@ export class Cache extends EventEmitter<{ changes: [Changes] }> {
   readonly outbox: Outbox;
   readonly usage: Usage;
 
-  constructor({ url, embedded, sql, queue, memoryBytes, clock, log }: CacheOptions) {
+  constructor({ url, embedded, sql, logSql, queue, memoryBytes, queueBytes, clock, log }: CacheOptions) {
     super();
-    const table = new EntryTable(sql);
     const memory = new MemoryTier(memoryBytes);
-    const outbox = new Outbox(queue, log);
-    const follower = new Follower({ feed: new Feed(url), log, embedded, onChanges: (changes) => this.follow(changes) });
-    const invalidations = new Invalidations({ memory, table, outbox, follower, clock, log });
+    const onChanges = (changes: Changes): void => this.follow(changes);
+    const onReconnect = (): void => void this.emit("reconnected");
+    const follower = new Follower({ feed: new Feed(url), clock, log, embedded, onChanges, onReconnect });
+    const table = new EntryTable(sql, follower);
+    const outbox = new Outbox(queue, log, { queueBytes, setAside: (record, error) => table.setAside(record, error) });
+    const stored = new InvalidationLog(logSql);
+    const invalidations = new Invalidations({ memory, stored, outbox, follower, clock, log });
     const entries = new Entries({ memory, table, outbox, follower, invalidations, log });
     const health = new ProviderHealth();
     const flights = new Flights({ entries, follower, health, clock });

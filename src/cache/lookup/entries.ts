@@ -1,7 +1,14 @@
 import { describeError } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import type { EntryTable } from "../../storage/database/entries.js";
-import type { Entry, EntryRecord, Key, Listed, Listing } from "../../storage/database/entry.js";
+import {
+  type Entry,
+  type EntryRecord,
+  type Key,
+  type Listed,
+  type Listing,
+  storable,
+} from "../../storage/database/entry.js";
 import type { Outbox } from "../../storage/queue/outbox.js";
 import type { Follower } from "./follower.js";
 import type { Invalidations } from "./invalidations.js";
@@ -90,22 +97,28 @@ export class Entries {
     return this.deps.invalidations.journal.touches(key, mark);
   }
 
-  /** Puts a reply in memory and on its way to the table, unless an invalidation came during its call. */
-  keep(entry: Entry, start: CallStart, { onWrite, ...extras }: RecordExtras): boolean {
-    if (this.invalidatedSince(entry.key, start.mark)) return false;
-    this.deps.memory.put(entry);
+  /**
+   * Puts a reply in memory and on its way to the table. If an invalidation came during its call, it is not kept, and
+   * goes to the history alone. It resolves at once, unless replies come faster than the queue takes them.
+   */
+  async keep(given: Entry, start: CallStart, { onWrite, ...extras }: RecordExtras): Promise<boolean> {
+    const { memory, table, outbox, follower } = this.deps;
+    const { entry, request } = withoutRequest(given);
+    const overtaken = this.invalidatedSince(entry.key, start.mark);
+    if (overtaken && extras.history === 0) return false;
+    if (!overtaken) memory.put(entry);
+
     const { key, body, ...rest } = entry;
-    const bytes = body.length + (extras.text?.length ?? 0) + key.messageKey.length + 600;
+    const facts = { epoch: start.epoch, clockAhead: follower.clockAhead, request, ...(overtaken && { overtaken }) };
     const record = (): EntryRecord => ({
-      ...key,
-      ...rest,
-      ...extras,
-      epoch: start.epoch,
+      ...storable({ ...key, ...rest, ...extras, ...facts }),
       body: body.toString("base64"),
     });
-    if (onWrite && this.deps.follower.reachable) onWrite(this.deps.table.store([record()]).catch(() => undefined));
-    else this.deps.outbox.add("entries", bytes, record);
-    return true;
+    const bytes = sizeOf(entry, extras, request);
+    if (onWrite && follower.reachable && !overtaken) {
+      onWrite(table.store([record()]).catch(() => void outbox.addInTurn("entries", bytes, record)));
+    } else await outbox.addInTurn("entries", bytes, record);
+    return !overtaken;
   }
 
   /** Fills up to half of memory with the most used entries. */
@@ -133,4 +146,18 @@ export class Entries {
       return undefined;
     }
   }
+}
+
+/** The request is for people. It has a column of its own, and no place in memory. */
+function withoutRequest(entry: Entry): { entry: Entry; request?: string } {
+  const meta = entry.meta as { request?: unknown } | undefined;
+  if (typeof meta?.request !== "string") return { entry };
+  const { request, ...rest } = meta;
+  return { entry: { ...entry, meta: rest }, request };
+}
+
+/** Near enough to bound a buffer by, and with no need to build the record. */
+function sizeOf({ body, key }: Entry, { text, refresh }: RecordExtras, request = ""): number {
+  const repeated = refresh ? JSON.stringify(refresh).length : 0;
+  return body.length + (text?.length ?? 0) + request.length + repeated + key.messageKey.length + 600;
 }

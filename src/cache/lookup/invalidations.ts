@@ -3,9 +3,16 @@ import type { Clock } from "../../base/clock.js";
 import { describeError } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import { type Repeating, repeat, within } from "../../base/timing.js";
-import type { EntryTable } from "../../storage/database/entries.js";
-import { covers, type Invalidation, type InvalidationRecord, type KeyParts } from "../../storage/database/entry.js";
+import type { Sql } from "../../storage/database/database.js";
+import {
+  covers,
+  type Invalidation,
+  type InvalidationRecord,
+  type KeyParts,
+  storable,
+} from "../../storage/database/entry.js";
 import type { Changes } from "../../storage/database/feed.js";
+import type { Appended, InvalidationLog } from "../../storage/database/log.js";
 import type { Outbox } from "../../storage/queue/outbox.js";
 import type { Follower } from "./follower.js";
 import { Journal } from "./journal.js";
@@ -13,7 +20,7 @@ import type { MemoryTier } from "./memory.js";
 
 export interface InvalidationDeps {
   memory: MemoryTier;
-  table: EntryTable;
+  stored: InvalidationLog;
   outbox: Outbox;
   follower: Follower;
   clock: Clock;
@@ -27,20 +34,23 @@ export interface News {
   durable: boolean;
 }
 
-const MOST_PENDING = 10_000;
+const MOST_WAITING = 10_000;
 const FIRST_PART = /^("(\\.|[^"\\])*"|[^.]*)/;
 const RETRY_MS = 200;
 const ACKNOWLEDGE_LIMIT_MS = 5000;
 const CALLER_WAIT_MS = 150;
+/** Reading more back takes a while, and not waiting for that costs only a miss. */
+const MOST_AWAITED = 1000;
 
 /** Applies invalidations to this process at once, and holds on to them until they are in the database. */
 export class Invalidations {
   readonly journal = new Journal();
   /** Set under `workers`. It resolves once the gateway's other processes have heard. */
   tellSiblings: ((news: News) => Promise<void>) | undefined;
-  /** Applied here but not yet durable, by content. The table may still hold what they cover. */
-  private readonly pending = new Map<string, InvalidationRecord>();
-  private readonly writing = new Set<InvalidationRecord>();
+  /** Applied here but not yet durable, so the table may still show what they cover. These are being appended. */
+  private readonly writing = new Set<readonly InvalidationRecord[]>();
+  /** And these wait for another try, by content. */
+  private readonly waiting = new Map<string, InvalidationRecord>();
   private readonly outage: Outage;
   private readonly retrying: Repeating;
   private stopped = false;
@@ -53,13 +63,16 @@ export class Invalidations {
     );
   }
 
-  /** Resolves with the number of stored entries removed, once that is durable. Rejects if it is not. */
-  async invalidate(invalidations: readonly Invalidation[]): Promise<number> {
+  /**
+   * Resolves once they are durable, and rejects if they are not. For people, `countOn` is a pool on which to count the
+   * stored entries that they cover.
+   */
+  async invalidate(invalidations: readonly Invalidation[], countOn?: Sql): Promise<number> {
     const records = this.accept(invalidations);
-    const removed = await within(ACKNOWLEDGE_LIMIT_MS, this.write(records));
-    if (removed === undefined) throw new Error("the database does not answer");
+    const appended = await within(ACKNOWLEDGE_LIMIT_MS, this.write(records, countOn));
+    if (!appended) throw new Error("the database does not answer");
     await this.tellSiblings?.({ records, durable: true });
-    return removed;
+    return (await appended.covered) ?? 0;
   }
 
   /**
@@ -70,28 +83,27 @@ export class Invalidations {
     if (this.stopped) return;
     const records = this.accept(invalidations);
     for (const record of records) this.deps.outbox.add("invalidations", contentOf(record).length + 100, () => record);
-    const removed = this.deps.follower.reachable
-      ? await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined)
-      : undefined;
-    await this.tellSiblings?.({ records, durable: removed !== undefined });
+    let appended: Appended | undefined;
+    if (!this.deps.follower.reachable) this.holdOn(records);
+    else appended = await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined);
+    await this.tellSiblings?.({ records, durable: appended !== undefined });
   }
 
   /** Applies a sibling's invalidations. Until they are durable, this process holds on to them too. */
   async hear({ records, durable }: News): Promise<void> {
-    for (const record of records) {
-      this.apply(record);
-      if (!durable) this.pending.set(contentOf(record), record);
-    }
-    if (this.pending.size > MOST_PENDING) this.widenPending();
+    for (const record of records) this.apply(record);
     if (durable) await within(CALLER_WAIT_MS, this.deps.follower.catchUp());
+    else this.holdOn(records);
   }
 
   get anyPending(): boolean {
-    return this.pending.size > 0;
+    return this.writing.size > 0 || this.waiting.size > 0;
   }
 
   isPending(key: KeyParts): boolean {
-    for (const record of this.pending.values()) if (covers(record, key)) return true;
+    for (const records of [...this.writing, this.waiting.values()]) {
+      for (const record of records) if (covers(record, key)) return true;
+    }
     return false;
   }
 
@@ -111,35 +123,42 @@ export class Invalidations {
       ACKNOWLEDGE_LIMIT_MS,
       this.retrying.stop().then(() => this.retry()),
     );
-    if (this.pending.size > 0) {
-      this.deps.log.warn({ count: this.pending.size }, "stopping with invalidations that the database has not taken");
+    const count = this.waiting.size + [...this.writing].flat().length;
+    if (count > 0) {
+      this.deps.log.warn({ count }, "stopping with invalidations that the database has not taken");
     }
   }
 
   private accept(invalidations: readonly Invalidation[]): InvalidationRecord[] {
-    const records = invalidations.map((invalidation) => this.hold(invalidation));
-    if (this.pending.size > MOST_PENDING) this.widenPending();
+    const at = this.deps.clock.now();
+    const records = invalidations.map((invalidation) => ({ id: randomUUID(), at, ...storable(invalidation) }));
+    for (const record of records) this.apply(record);
     return records;
   }
 
-  private hold(invalidation: Invalidation): InvalidationRecord {
-    const record = { ...storable(invalidation), id: randomUUID(), at: this.deps.clock.now() };
-    this.apply(invalidation);
-    this.pending.set(contentOf(record), record);
-    return record;
+  /** Keeps them for another try, in a buffer that is bounded and loses none. */
+  private holdOn(records: readonly InvalidationRecord[]): void {
+    for (const record of records) {
+      // Of two alike, one may have been logged after all and would be skipped, so a new one stands for both.
+      const content = contentOf(record);
+      const isRepeat = (this.waiting.get(content)?.id ?? record.id) !== record.id;
+      this.waiting.set(content, isRepeat ? { ...record, id: randomUUID() } : record);
+    }
+    if (this.waiting.size <= MOST_WAITING) return;
+    for (const record of this.accept(this.takeWidened())) this.waiting.set(contentOf(record), record);
   }
 
-  /** Keeps the buffer bounded without losing any: keys widen to their whole service, and labels to their first part. */
-  private widenPending(): void {
+  /** Keys widen to their whole service, and labels to their first part. */
+  private takeWidened(): Invalidation[] {
     const [services, labels] = [new Set<string>(), new Set<string>()];
-    for (const [content, record] of this.pending) {
-      if (record.erase || this.writing.has(record)) continue;
+    for (const [content, record] of this.waiting) {
+      if (record.erase) continue;
       if (record.service !== undefined) services.add(record.service);
       for (const label of record.labels ?? []) labels.add(FIRST_PART.exec(label)?.[0] ?? label);
-      this.pending.delete(content);
+      this.waiting.delete(content);
     }
-    for (const service of services) this.hold({ service });
-    if (labels.size > 0) this.hold({ labels: [...labels] });
+    const byLabel = labels.size > 0 ? [{ labels: [...labels] }] : [];
+    return [...[...services].map((service) => ({ service })), ...byLabel];
   }
 
   private apply(invalidation: Invalidation): void {
@@ -147,38 +166,38 @@ export class Invalidations {
     this.journal.add(invalidation);
   }
 
-  private async write(records: readonly InvalidationRecord[]): Promise<number> {
-    for (const record of records) this.writing.add(record);
+  private async write(records: readonly InvalidationRecord[], countOn?: Sql): Promise<Appended> {
+    const appended = await this.append(records, countOn);
+    // Until the log has been read back, replies fetched here would look older than these invalidations.
+    const readBack = this.deps.follower.catchUp();
+    if (records.length <= MOST_AWAITED) await within(CALLER_WAIT_MS, readBack);
+    return appended;
+  }
+
+  private async append(records: readonly InvalidationRecord[], countOn: Sql | undefined): Promise<Appended> {
+    this.writing.add(records);
     try {
-      const removed = await this.deps.table.invalidate(records);
-      for (const record of records) {
-        if (this.pending.get(contentOf(record)) === record) this.pending.delete(contentOf(record));
-      }
+      const appended = await this.deps.stored.append(records, { countOn });
+      this.deps.follower.expect(appended.position);
       this.outage.recovered();
-      // Until the log has been read back, replies fetched here would look older than these invalidations.
-      await within(CALLER_WAIT_MS, this.deps.follower.catchUp());
-      return removed;
+      return appended;
     } catch (error) {
       this.outage.failed(describeError(error));
+      this.holdOn(records);
       throw error;
     } finally {
-      for (const record of records) this.writing.delete(record);
+      this.writing.delete(records);
     }
   }
 
   private async retry(): Promise<void> {
-    const due = [...this.pending.values()].filter((record) => !this.writing.has(record));
-    if (due.length > 0 && this.deps.follower.reachable) await this.write(due).catch(() => undefined);
+    if (this.waiting.size === 0 || !this.deps.follower.reachable) return;
+    const due = [...this.waiting.values()];
+    this.waiting.clear();
+    await this.write(due).catch(() => undefined);
   }
 }
 
 function contentOf({ service, operation, serviceKey, messageKey, labels, erase }: Invalidation): string {
   return JSON.stringify([service, operation, serviceKey, messageKey, labels, erase]);
-}
-
-/** PostgreSQL takes no NUL and no half of a surrogate pair, and one refused record would hold up all later retries. */
-function storable(invalidation: Invalidation): Invalidation {
-  const mend = (_name: string, value: unknown): unknown =>
-    typeof value === "string" ? value.toWellFormed().replaceAll("\0", "\uFFFD") : value;
-  return JSON.parse(JSON.stringify(invalidation, mend));
 }

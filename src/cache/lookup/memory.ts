@@ -53,7 +53,8 @@ export class MemoryTier {
 
   remove(invalidation: Invalidation): void {
     for (const entry of this.candidates(invalidation)) {
-      if (covers(invalidation, entry.key)) this.entries.delete(entry.key.id);
+      // Those found by label need no check, which would go through all the labels for each.
+      if (invalidation.labels || covers(invalidation, entry.key)) this.entries.delete(entry.key.id);
     }
   }
 

@@ -10,11 +10,12 @@ import { UpkeepTable } from "../../storage/database/upkeep.js";
 import type { Consumer } from "../../storage/queue/consumer.js";
 import type { Batch, CacheQueue } from "../../storage/queue/queue.js";
 import { ManagerSettings, type Settings } from "./settings.js";
-import { sweep } from "./sweep.js";
+import { removeInvalidated, sweep } from "./sweep.js";
 import { BatchWriter } from "./writer.js";
 
 export interface ManagerDeps {
   sql: Sql;
+  slowSql: Sql;
   queue: CacheQueue;
   config(): Config;
   /** Makes a stored request again through the normal live path. */
@@ -27,13 +28,18 @@ export interface ManagerDeps {
 
 const TICK_MS = 200;
 const STOP_LIMIT_MS = 3000;
+/** Stores wait for each removal, so invalidations are left to gather for this long. */
+const REMOVAL_MS = 500;
+const QUEUE_WAIT_MS = 1000;
 
 /** The Cache Manager: takes jobs from the queue into the tables, and keeps the tables within their limits. */
 export class Manager {
   private readonly table: UpkeepTable;
+  private readonly sweeping: UpkeepTable;
   private readonly variables: ManagerSettings;
   private readonly writer: BatchWriter;
   private readonly outage: Outage;
+  private readonly storing: Outage;
   private settings!: Settings;
   private consumer: Consumer | undefined;
   private stopping = false;
@@ -42,8 +48,10 @@ export class Manager {
 
   constructor(private readonly deps: ManagerDeps) {
     this.table = new UpkeepTable(deps.sql);
+    this.sweeping = new UpkeepTable(deps.slowSql);
     this.variables = new ManagerSettings(this.table, deps.config);
     this.writer = new BatchWriter(new EntryTable(deps.sql), deps.log);
+    this.storing = new Outage(deps.log, "storing replies");
     this.outage = new Outage(deps.log, "the Cache Manager");
   }
 
@@ -51,12 +59,7 @@ export class Manager {
     await this.readSettings();
     this.loops = [
       this.loop(() => this.readSettings()),
-      this.loop(async (signal) => {
-        if (this.deps.isGuest && (await this.table.hasGateways())) return;
-        if (await this.claim("sweep", this.settings.sweepInterval)) {
-          await sweep(this.table, this.settings, this.deps.clock.now(), signal);
-        }
-      }),
+      this.loop((signal) => this.sweepIfDue(signal)),
       this.loop(() => this.refreshDue()),
     ];
   }
@@ -95,8 +98,26 @@ export class Manager {
   private async handle(batch: Batch): Promise<"done" | "later"> {
     const { paused, batchSize } = await this.variables.read();
     if (paused) return "later";
-    await this.writer.write(batch, batchSize);
+    try {
+      await this.writer.write(batch, batchSize);
+    } catch (error) {
+      this.storing.failed(describeError(error));
+      throw error;
+    }
+    this.storing.recovered();
     return "done";
+  }
+
+  private async sweepIfDue(signal: AbortSignal): Promise<void> {
+    const { isGuest, queue, clock } = this.deps;
+    const { paused, sweepInterval } = this.settings;
+    // What is invalidated or erased goes whatever the limits are, and during a pause too.
+    if (await this.table.claim("remove invalidated", REMOVAL_MS)) await removeInvalidated(this.sweeping, signal);
+    if (paused || (isGuest && (await this.table.hasGateways()))) return;
+    if (!(await this.claim("sweep", sweepInterval))) return;
+    // A queue that does not answer may hold replies of any age.
+    const queuedSince = (await within(QUEUE_WAIT_MS, queue.waitingSince()).catch(() => undefined)) ?? 0;
+    await sweep(this.sweeping, this.settings, { now: clock.now(), queuedSince }, signal);
   }
 
   private async claim(chore: string, everyMs: number): Promise<boolean> {

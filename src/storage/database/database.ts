@@ -22,17 +22,30 @@ export function createPool(url: string, purpose: string, options: Options<Record
   });
 }
 
-/** Connects, checks the server and brings the schema up to date. Throws UserError. */
+/** One connection for work that grows with the cache: migrations, sweeps and backups. */
+export function createSlowPool(url: string, purpose: string, seconds = 300): Sql {
+  return createPool(url, purpose, { max: 1, query_timeout: seconds, connection: { jit: "off" } });
+}
+
+/** Checks the server and brings the schema up to date. Throws UserError. */
 export async function openDatabase(url: string, purpose: string): Promise<Sql> {
+  await withServer(url, "migration", (sql) => migrate(sql));
+  // The limit is how long a connection that has gone silent holds up its work.
+  return createPool(url, purpose, { max: 5, query_timeout: 15, connection: { jit: "off" } });
+}
+
+/** Checks the server and does one job there, for however long that takes. Throws UserError. */
+export async function withServer<T>(url: string, purpose: string, work: (sql: Sql) => Promise<T>): Promise<T> {
   let sql: Sql | undefined;
   try {
-    sql = createPool(url, purpose, { max: 6, connection: { jit: "off" } });
+    sql = createSlowPool(url, purpose, 0);
     await checkServer(sql);
-    await migrate(sql);
-    return sql;
+    return await work(sql);
   } catch (error) {
-    await sql?.end({ timeout: 0 });
+    if (error instanceof UserError) throw error;
     throw new UserError(`cannot use the database ${redactUrl(url)}: ${describeError(error)}`);
+  } finally {
+    await sql?.end({ timeout: 0 });
   }
 }
 

@@ -75,10 +75,22 @@ export interface InvalidationRecord extends Invalidation {
   at: number;
 }
 
-/** An entry as the queue carries it: `wire_record` in sql/002_writes.sql. JSON writes Infinity as null. */
+/** A place in the log. Its number alone would not do, since a log that was rewound gives numbers out again. */
+export interface Position {
+  epoch: number;
+  id: string | null;
+}
+
+/** An entry as the queue carries it: `wire_record` in sql/010_storing.sql. JSON writes Infinity as null. */
 export interface EntryRecord extends Key, Omit<Entry, "key" | "body"> {
   /** The last invalidation that its gateway knew of when the live call began. */
   epoch: number;
+  /** How far that gateway's clock was ahead of the database's. */
+  clockAhead?: number;
+  /** An invalidation came during the call, so the reply is for the history alone. */
+  overtaken?: boolean;
+  /** The request's Body, for people to read. */
+  request?: string | undefined;
   /** Base64. */
   body: string;
   /** The body as text, if its bytes are not UTF-8. */
@@ -110,8 +122,25 @@ export interface UsageReport {
 /** The service of the cache agent's entries. No configured one can have this name. */
 export const AGENT_SERVICE = "_agent";
 
+/** The id is of the parts as they were given, so mending them never makes two keys one. */
 export function makeKey(parts: KeyParts): Key {
-  return { id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]), ...parts };
+  return { id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]), ...storable(parts) };
+}
+
+/** PostgreSQL takes no NUL and no half of a surrogate pair. In plain data, each becomes U+FFFD. */
+export function storable<T>(value: T): T {
+  if (isStorable(value)) return value;
+  if (typeof value === "string") return value.toWellFormed().replaceAll("\0", "\uFFFD") as T;
+  if (Array.isArray(value)) return value.map(storable) as T;
+  return Object.fromEntries(Object.entries(value as object).map((pair) => pair.map(storable))) as T;
+}
+
+function isStorable(value: unknown): boolean {
+  if (typeof value === "string") return value.isWellFormed() && !value.includes("\0");
+  if (typeof value !== "object" || value === null) return true;
+  if (Array.isArray(value)) return value.every(isStorable);
+  for (const name in value) if (!isStorable(name) || !isStorable(value[name as keyof object])) return false;
+  return true;
 }
 
 /** A message key that is a provider's own value, not a digest or a list that the gateway made. */
@@ -119,7 +148,7 @@ export function isPlain(messageKey: string): boolean {
   return !/^(sha256:[0-9a-f]{64}$|\[")/.test(messageKey);
 }
 
-/** The same rule as covers() in sql/002_writes.sql. */
+/** The same rule as covers() in sql/002_writes.sql, and as the marks in sql/007_log.sql. */
 export function covers(invalidation: Invalidation, key: KeyParts): boolean {
   const { service, operation, serviceKey, messageKey, labels } = invalidation;
   if (labels) return key.reads?.some((label) => labels.includes(label)) ?? false;

@@ -1,17 +1,23 @@
-import { createPool, only, type Sql } from "./database.js";
-import type { Invalidation } from "./entry.js";
+import { createPool, json, only, type Sql } from "./database.js";
+import type { Invalidation, Position } from "./entry.js";
 
 export interface Changes {
-  /** The number of the last invalidation. */
-  epoch: number;
-  /** Null if the log cannot tell what came since: it was pruned, restored from a backup, or is too long. */
+  /** The log's end. */
+  position: Position;
+  /** Null if the log cannot tell what came since: it was pruned or rewound, or is too long. */
   invalidations: Invalidation[] | null;
+  /** The log may have lost its end, and nobody has dealt with that yet. */
+  inDoubt: boolean;
+  /** Set if somebody has, since the reading before. */
+  rewoundBecause: string | null;
   rulesVersion: number;
+  databaseTime: number;
   /** Other processes follow this log too. */
   hasPeers: boolean;
 }
 
-const MOST_AT_ONCE = 10_000;
+/** Twice the largest request, so that a few more on its heels do not empty every gateway's memory. */
+const MOST_AT_ONCE = 20_000;
 
 /** The invalidation log, read over connections of its own so that no other query can delay it. */
 export class Feed {
@@ -31,22 +37,22 @@ export class Feed {
     await this.sql.listen("soapcache", onHint, onHint);
   }
 
-  async since(epoch: number): Promise<Changes> {
-    return only(
-      await this.sql<Changes[]>`
-        select epoch::float8, rules_version::float8 as "rulesVersion",
-          case when ${epoch}::bigint between greatest(pruned_epoch, epoch - ${MOST_AT_ONCE}::int) and epoch then (
-            select coalesce(jsonb_agg(jsonb_strip_nulls(jsonb_build_object(
-              'service', service, 'operation', operation, 'serviceKey', service_key, 'messageKey', message_key,
-              'labels', labels))), '[]')
-            from soapcache_private.invalidations i where i.epoch > ${epoch}::bigint
-          ) end as invalidations,
+  /** `seen` are positions that the log must still hold. */
+  async since(epoch: number, seen: readonly Position[]): Promise<Changes> {
+    const { changes, hasPeers } = only(
+      await this.sql<{ changes: Changes; hasPeers: boolean }[]>`
+        select soapcache_private.log_since(${epoch}::bigint, ${json(seen)}::text::jsonb, ${MOST_AT_ONCE}::int) as changes,
           exists (
             select from pg_stat_activity where datname = current_database()
               and application_name like 'soapcache feed %' and application_name <> current_setting('application_name')
-          ) as "hasPeers"
-        from soapcache_private.state`,
+          ) as "hasPeers"`,
     );
+    return { ...changes, hasPeers };
+  }
+
+  /** Ends the doubt: if the log did lose its end, or may have, every entry is invalidated. */
+  async mend(seen: readonly Position[], now: number): Promise<void> {
+    await this.sql`select soapcache_private.mend_log(${json(seen)}::text::jsonb, ${new Date(now)})`;
   }
 
   close(): Promise<void> {

@@ -42,6 +42,13 @@ export class UpkeepTable {
     );
   }
 
+  /** Why a record was set aside, if one was lately. */
+  async recentRefusal(): Promise<string | undefined> {
+    const [row] = await this.sql<{ error: string }[]>`
+      select error from soapcache_private.set_aside where at > now() - interval '90 seconds' order by id desc limit 1`;
+    return row && `a record was set aside: ${row.error}`;
+  }
+
   /** Whether a gateway has ever started on this database. */
   async hasGateways(): Promise<boolean> {
     return (await this.sql`select from soapcache_private.configured_rules limit 1`).length > 0;
@@ -52,6 +59,19 @@ export class UpkeepTable {
     const rows = await this.sql<{ claimed: boolean }[]>`
       select soapcache_private.claim_chore(${chore}, ${everyMs}::float8 * interval '1 millisecond') as claimed`;
     return only(rows).claimed;
+  }
+
+  /** The number of the last invalidation, and of the last whose entries have all been removed. */
+  async epochs(): Promise<{ logged: number; removed: number }> {
+    return only(
+      await this.sql<{ logged: number; removed: number }[]>`
+        select epoch::float8 as logged, removed_epoch::float8 as removed from soapcache_private.state`,
+    );
+  }
+
+  /** `epochs` tells whether more is left. */
+  async removeInvalidated(batch: number): Promise<void> {
+    await this.sql`select soapcache_private.remove_invalidated(${batch})`;
   }
 
   async removeExpired(now: Date, batch: number): Promise<number> {
@@ -78,9 +98,9 @@ export class UpkeepTable {
     return only(rows).removed;
   }
 
-  async pruneLogs(now: Date, callsBefore: Date, batch: number): Promise<number> {
+  async pruneLogs(neededSince: Date, callsBefore: Date, batch: number): Promise<number> {
     const rows = await this.sql<Removed>`
-      select soapcache_private.prune_logs(${now}, ${callsBefore}, ${batch})::int as removed`;
+      select soapcache_private.prune_logs(${neededSince}, ${callsBefore}, ${batch})::int as removed`;
     return only(rows).removed;
   }
 

@@ -2,61 +2,112 @@ import { setTimeout as delay } from "node:timers/promises";
 import { describeError } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import { within } from "../../base/timing.js";
-import type { Batch, CacheQueue } from "./queue.js";
+import { isBadData } from "../database/database.js";
+import { Losses } from "./losses.js";
+import type { Batch, CacheQueue, QueueLoad } from "./queue.js";
 
-export interface OutboxLimits {
-  /** What may wait here while the queue is slow or down. Beyond it the oldest is dropped. */
+export interface OutboxOptions {
+  /** What may wait here. Beyond it callers wait their turn, or the oldest is dropped if the queue takes nothing. */
   bufferBytes: number;
-  /** With this many jobs waiting for a manager, no more are added. */
+  /** With this many jobs, or this many bytes, waiting for a manager, no more are added. */
   queueDepth: number;
+  queueBytes(): number;
+  /** A queue that has taken nothing for this long is not worth a caller's time. */
+  stallMs: number;
+  /** Keeps a record that the queue refuses. */
+  setAside(record: unknown, error: string): Promise<void>;
 }
+
+export interface OutboxStatus {
+  bytes: number;
+  dropped: number;
+  /** Why the queue took nothing at the last try. */
+  failure: string | undefined;
+  /** Why records were dropped lately. */
+  loss: string | undefined;
+}
+
+type Kind = keyof Batch;
+type RecordOf<K extends Kind> = Required<Batch>[K][number];
 
 interface Item {
-  /** Builds the record when it is sent, off the caller's path. */
-  addTo(batch: Required<Batch>): void;
+  kind: Kind;
   bytes: number;
+  /** Builds the record when it is sent, off the caller's path. */
+  build(): unknown;
 }
 
-const DEFAULT_LIMITS: OutboxLimits = { bufferBytes: 32 * 2 ** 20, queueDepth: 20_000 };
+const DEFAULTS: OutboxOptions = {
+  bufferBytes: 32 * 2 ** 20,
+  queueDepth: 20_000,
+  queueBytes: () => 2 ** 30,
+  stallMs: 5000,
+  setAside: async () => undefined,
+};
 const JOB_BYTES = 2 ** 20;
 /** A job goes soon after a quiet spell. Under steady traffic jobs are spaced out, since each costs as much as many calls. */
 const GATHER_MS = 10;
 const SPACING_MS = 200;
 const RETRY_MS = 250;
-const JOBS_PER_DEPTH_CHECK = 50;
+/** The queue is weighed again after this many jobs, or this share of its limit, since other processes add to it too. */
+const JOBS_PER_WEIGHING = 50;
+const SHARE_PER_WEIGHING = 1 / 16;
 
-/** Gathers records into jobs, so that callers never wait for the queue and a burst costs few jobs. */
+/** Gathers records into jobs, so that a burst costs few jobs and callers wait only when it outruns the queue. */
 export class Outbox {
-  /** Records that were lost to a full buffer. Each costs a later miss. */
-  dropped = 0;
+  private readonly losses: Losses;
+  private failure: string | undefined;
   private items: Item[] = [];
   private bytes = 0;
+  /** Callers who wait for room, first come first served. */
+  private readonly line: { item: Item; admitted(): void }[] = [];
+  private stallTimer: NodeJS.Timeout | undefined;
   private sending: Promise<void> | undefined;
+  private inHand = 0;
   private closed = false;
+  private isDown = false;
   private sentAt = Number.NEGATIVE_INFINITY;
-  private jobsUntilDepthCheck = 0;
+  private movedAt = 0;
+  private allowance: QueueLoad = { jobs: 0, bytes: 0 };
+  private readonly options: OutboxOptions;
   private readonly outage: Outage;
 
   constructor(
-    private readonly queue: Pick<CacheQueue, "add" | "depth">,
+    private readonly queue: Pick<CacheQueue, "add" | "load">,
     private readonly log: Log,
-    private readonly limits: OutboxLimits = DEFAULT_LIMITS,
+    options: Partial<OutboxOptions> = {},
   ) {
+    this.options = { ...DEFAULTS, ...options };
     this.outage = new Outage(log, "writing to the queue");
+    this.losses = new Losses(log);
   }
 
   get bufferedBytes(): number {
     return this.bytes;
   }
 
-  add<Kind extends keyof Batch>(kind: Kind, bytes: number, build: () => Required<Batch>[Kind][number]): void {
-    if (this.closed) return;
-    this.items.push({ bytes, addTo: (batch) => (batch[kind] as unknown[]).push(build()) });
-    this.bytes += bytes;
-    // A tenth goes at once, so that a full buffer does not shift its array for every record.
-    if (this.bytes > this.limits.bufferBytes)
-      this.dropped += this.take(this.bytes - this.limits.bufferBytes * 0.9).length;
-    this.sending ??= this.sendAll();
+  get dropped(): number {
+    return this.losses.total;
+  }
+
+  status(): OutboxStatus {
+    const failure = this.failure ?? (this.isStuck && !this.closed ? "it does not answer" : undefined);
+    return { bytes: this.bytes, dropped: this.dropped, failure, loss: this.losses.recent };
+  }
+
+  /** It never waits. If the buffer is full, the oldest records make way. */
+  add<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): void {
+    this.push({ kind, bytes, build });
+  }
+
+  /** Slows the caller to the queue's pace once the buffer is full. */
+  async addInTurn<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): Promise<void> {
+    const item = { kind, bytes, build };
+    if (this.line.length === 0 && (this.hasRoomFor(item) || this.isStuck)) return this.push(item);
+    await new Promise<void>((admitted) => {
+      this.line.push({ item, admitted });
+      this.admit();
+    });
   }
 
   /** Resolves once all that was added is in the queue. */
@@ -64,10 +115,58 @@ export class Outbox {
     await this.sending;
   }
 
+  /** Waits for as long as the queue takes a job every `limitMs`. */
   async close(limitMs: number): Promise<void> {
-    await within(limitMs, this.flush());
+    for (let before = -1; this.sending && before < this.movedAt; ) {
+      before = this.movedAt;
+      await within(limitMs, this.flush());
+    }
     this.closed = true;
-    if (this.sending) this.log.warn("the queue did not take the last replies; they will be fetched again");
+    this.admit();
+    this.losses.add(this.inHand + this.take(this.bytes).length, "the queue did not take them before the stop");
+    this.losses.report();
+  }
+
+  private get isStuck(): boolean {
+    if (this.closed || this.isDown) return true;
+    return this.sending !== undefined && performance.now() - this.movedAt >= this.options.stallMs;
+  }
+
+  /** Those who wait their turn leave a tenth free, for the records that cannot. */
+  private hasRoomFor({ bytes }: Item): boolean {
+    return this.bytes === 0 || this.bytes + bytes <= this.options.bufferBytes * 0.9;
+  }
+
+  private push(item: Item): void {
+    if (this.closed) {
+      this.losses.add(1, "they came after the stop");
+      return;
+    }
+    const { bufferBytes } = this.options;
+    // One reply may be larger than the buffer. That is no reason to drop it while the queue works.
+    const isOutsize = (this.items[0]?.bytes ?? 0) > bufferBytes * 0.9 && !this.isStuck;
+    if (this.bytes + item.bytes > bufferBytes && !isOutsize) {
+      // A tenth goes at once, so that a full buffer does not shift its array for every record.
+      const oldest = this.take(this.bytes + item.bytes - bufferBytes * 0.9);
+      this.losses.add(oldest.length, this.failure ?? "the queue does not take them in time");
+    }
+    this.items.push(item);
+    this.bytes += item.bytes;
+    if (this.sending) return;
+    this.movedAt = performance.now();
+    this.sending = this.sendAll();
+  }
+
+  /** Lets in those for whom there is room, or all of them if waiting would not help. */
+  private admit(): void {
+    clearTimeout(this.stallTimer);
+    for (let next = this.line[0]; next && (this.hasRoomFor(next.item) || this.isStuck); next = this.line[0]) {
+      this.line.shift();
+      this.push(next.item);
+      next.admitted();
+    }
+    if (this.line.length === 0) return;
+    this.stallTimer = setTimeout(() => this.admit(), this.movedAt + this.options.stallMs - performance.now() + 1);
   }
 
   private async sendAll(): Promise<void> {
@@ -75,28 +174,82 @@ export class Outbox {
       const dueAt = Math.max(performance.now() + GATHER_MS, this.sentAt + SPACING_MS);
       while (this.bytes < JOB_BYTES && performance.now() < dueAt) await delay(Math.min(50, dueAt - performance.now()));
       this.sentAt = performance.now();
-      const batch: Required<Batch> = { invalidations: [], entries: [], usage: [] };
-      for (const item of this.take(JOB_BYTES)) item.addTo(batch);
-      while (!this.closed && !(await this.trySend(batch))) await delay(RETRY_MS);
+      const items = this.take(JOB_BYTES);
+      this.inHand = items.length;
+      this.admit();
+      if (items.length > 0) await this.send(items);
+      this.movedAt = performance.now();
     }
     this.sending = undefined;
   }
 
-  private async trySend(batch: Batch): Promise<boolean> {
-    try {
-      if (this.jobsUntilDepthCheck <= 0) {
-        const room = this.limits.queueDepth - (await this.queue.depth());
-        if (room <= 0) throw new Error(`${this.limits.queueDepth} jobs are waiting for a Cache Manager`);
-        this.jobsUntilDepthCheck = Math.min(room, JOBS_PER_DEPTH_CHECK);
+  /** Tries until the queue takes them. If it refuses the data, halves them until the bad one is alone. */
+  private async send(items: readonly Item[]): Promise<void> {
+    const bytes = items.reduce((sum, item) => sum + item.bytes, 0);
+    while (!this.closed) {
+      try {
+        if (await this.trySend(items, bytes)) return;
+      } catch (error) {
+        if (isBadData(error)) return await this.isolate(items, describeError(error));
+        this.failed(describeError(error), { isDown: true });
       }
-      await this.queue.add(batch);
-      this.jobsUntilDepthCheck--;
-      this.outage.recovered();
-      return true;
-    } catch (error) {
-      this.outage.failed(describeError(error));
-      return false;
+      await delay(RETRY_MS);
     }
+  }
+
+  private async trySend(items: readonly Item[], bytes: number): Promise<boolean> {
+    if (this.allowance.jobs <= 0 || this.allowance.bytes <= 0) {
+      const full = await this.weighQueue();
+      if (full) {
+        this.failed(full, { isDown: false });
+        return false;
+      }
+    }
+    const batch: Record<Kind, unknown[]> = { invalidations: [], entries: [], usage: [] };
+    for (const { kind, build } of items) batch[kind].push(build());
+    await this.queue.add(batch as Batch, bytes);
+    this.allowance = { jobs: this.allowance.jobs - 1, bytes: this.allowance.bytes - bytes };
+    this.inHand -= items.length;
+    this.isDown = false;
+    this.failure = undefined;
+    this.outage.recovered();
+    return true;
+  }
+
+  /** Renews the allowance, or says why there is none. */
+  private async weighQueue(): Promise<string | undefined> {
+    const { queueDepth, queueBytes } = this.options;
+    const { jobs, bytes } = await this.queue.load();
+    if (jobs >= queueDepth) return `${queueDepth} jobs are waiting for a Cache Manager`;
+    if (bytes >= queueBytes()) return `${bytes} bytes are waiting for a Cache Manager, which is past limits.queue`;
+    this.allowance = {
+      jobs: Math.min(queueDepth - jobs, JOBS_PER_WEIGHING),
+      bytes: Math.min(queueBytes() - bytes, queueBytes() * SHARE_PER_WEIGHING),
+    };
+    return undefined;
+  }
+
+  /** A queue that is only full may have room soon, so callers go on waiting for it. */
+  private failed(cause: string, { isDown }: { isDown: boolean }): void {
+    this.failure = cause;
+    this.isDown = isDown;
+    this.outage.failed(cause);
+    this.admit();
+  }
+
+  private async isolate(items: readonly Item[], cause: string): Promise<void> {
+    const [first] = items;
+    if (first && items.length === 1) {
+      this.inHand--;
+      this.losses.add(1, `the queue refused it, so it is set aside: ${cause}`);
+      this.options.setAside(first.build(), cause).catch((error: unknown) => {
+        this.log.error({ cause: describeError(error) }, "a record could not be set aside");
+      });
+      return;
+    }
+    const half = Math.ceil(items.length / 2);
+    await this.send(items.slice(0, half));
+    await this.send(items.slice(half));
   }
 
   /** Removes the oldest items, until they add up to `bytes`. */

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { createPostgresBackend, DelayedError, type Job, Queue, Worker } from "bullmq";
 import { Redis } from "ioredis";
 import pg from "pg";
@@ -25,9 +26,18 @@ export interface QueueStatus {
   depth: number;
   /** How long the oldest of them has waited. */
   lagMs: number;
+  /** Why a manager could not store that job, if one has tried. */
+  storeFailure?: string | undefined;
+}
+
+/** What the unfinished jobs add up to. */
+export interface QueueLoad {
+  jobs: number;
+  bytes: number;
 }
 
 const NAME = "cache";
+const UNFINISHED = ["waiting", "active", "delayed"] as const;
 /** A job whose manager died is handed to another within about twice this. */
 const LOCK_MS = 4000;
 const LATER_MS = 250;
@@ -61,27 +71,39 @@ export class CacheQueue {
     }
   }
 
-  async add(batch: Batch): Promise<void> {
+  async add(batch: Batch, bytes = 0): Promise<void> {
     await this.queue.add("batch", batch, {
+      jobId: [randomUUID(), Math.ceil(bytes), Date.now()].join("_"),
       removeOnComplete: true,
-      removeOnFail: true,
-      // A job fails only while the database does. It is tried for a day.
-      attempts: 86_400,
+      // A job fails only while the database does, and is never given up.
+      attempts: 2 ** 31 - 1,
       backoff: { type: "fixed", delay: 1000 },
     });
     this.outage.recovered();
   }
 
   async depth(): Promise<number> {
-    return await this.queue.getJobCountByTypes("waiting", "active", "delayed");
+    return await this.queue.getJobCountByTypes(...UNFINISHED);
+  }
+
+  async load(): Promise<QueueLoad> {
+    const ids = await this.queue.getRanges([...UNFINISHED], 0, -1);
+    return { jobs: ids.length, bytes: ids.reduce((sum, id) => sum + factsIn(id).bytes, 0) };
+  }
+
+  /** When the oldest unfinished job was added. Infinity if there is none. */
+  async waitingSince(): Promise<number> {
+    const ids = await this.queue.getRanges([...UNFINISHED], 0, 0, true);
+    return Math.min(...ids.map((id) => factsIn(id).addedAt));
   }
 
   async status(): Promise<QueueStatus> {
     const depth = await this.depth();
-    const oldest = depth > 0 ? await this.queue.getJobs(["waiting", "active", "delayed"], 0, 0, true) : [];
+    const oldest = depth > 0 ? await this.oldest() : [];
     const now = Date.now();
-    const lagMs = now - Math.min(now, ...oldest.map((job) => job?.timestamp ?? now));
-    return { backend: this.location.redis ? "redis" : "postgres", depth, lagMs };
+    const lagMs = now - Math.min(now, ...oldest.map((job) => job.timestamp));
+    const storeFailure = oldest.find((job) => job.failedReason)?.failedReason;
+    return { backend: this.location.redis ? "redis" : "postgres", depth, lagMs, storeFailure };
   }
 
   /** A job for which `handle` throws or says "later" is delivered again. */
@@ -108,6 +130,11 @@ export class CacheQueue {
     for (const client of this.clients) client.disconnect();
   }
 
+  /** The first job in each state. */
+  private async oldest(): Promise<Job<Batch>[]> {
+    return (await this.queue.getJobs([...UNFINISHED], 0, 0, true)).filter((job) => job !== undefined);
+  }
+
   /** The two backends take different options, and BullMQ's types tie a queue to one of them. */
   private connection(): { options: { connection: Redis; prefix?: string }; backend: undefined } {
     const { database, redis, cacheId } = this.location;
@@ -128,6 +155,12 @@ export class CacheQueue {
     };
     return { options: { connection: connection as never }, backend: quietBackend as never };
   }
+}
+
+/** A job's id tells these, so that the queue can be judged without reading its jobs. Version 0.1.0 gave numbers. */
+function factsIn(id: string): { bytes: number; addedAt: number } {
+  const [, bytes = 0, addedAt = 0] = id.split("_").map(Number);
+  return { bytes, addedAt };
 }
 
 /**

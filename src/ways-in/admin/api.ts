@@ -134,7 +134,7 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
       },
       async (input) => {
         const { service, serviceKey, messageKey } = await stored(input.id);
-        return { removed: await invalidations.invalidate([{ service, serviceKey, messageKey }]) };
+        return { removed: await invalidations.invalidate([{ service, serviceKey, messageKey }], sql) };
       },
     ),
     route(
@@ -148,7 +148,7 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
       async (input) => {
         if (input.service !== AGENT_SERVICE && !Object.hasOwn(config().services, input.service))
           throw new ApiError(404, `there is no service "${input.service}"`);
-        return { removed: await invalidations.invalidate([input]) };
+        return { removed: await invalidations.invalidate([input], sql) };
       },
     ),
   ];

@@ -2,9 +2,12 @@ import fc from "fast-check";
 import { expect } from "vitest";
 import { createLog } from "../../../src/base/log.js";
 import { MemoryTier } from "../../../src/cache/lookup/memory.js";
+import { removeInvalidated } from "../../../src/cache/manager/sweep.js";
 import { BatchWriter } from "../../../src/cache/manager/writer.js";
 import { EntryTable } from "../../../src/storage/database/entries.js";
 import { covers } from "../../../src/storage/database/entry.js";
+import { InvalidationLog } from "../../../src/storage/database/log.js";
+import { UpkeepTable } from "../../../src/storage/database/upkeep.js";
 import { test } from "../../support/fixtures.js";
 import { textIn } from "../../support/messages.js";
 import { invalidation, record, T0 } from "../../support/records.js";
@@ -48,12 +51,19 @@ test("a reply that an invalidation overtook in the queue is history, but never c
   expect(await versions(world)).toEqual([
     ["x", 1, 2, "replaced"],
     ["y", 2, 3, "invalidated"],
+    ["in flight", 4, 4, "invalidated"],
   ]);
 });
 
 test("a reply asked for earlier never overwrites one asked for later, even if it arrived later", async ({ world }) => {
   await new EntryTable(world.sql).store([record("a", "new", 2), record("a", "old", 1, { storedAt: T0 + 9000 })]);
-  expect([await current(world), await versions(world)]).toEqual(["new", [["new", 2, null, null]]]);
+  expect([await current(world), await versions(world)]).toEqual([
+    "new",
+    [
+      ["old", 1, 2, "replaced"],
+      ["new", 2, null, null],
+    ],
+  ]);
 });
 
 test("redelivered and out-of-order jobs leave no duplicate, gap or overlap", async ({ world }) => {
@@ -91,12 +101,89 @@ test("history: N bounds the versions, and 0 keeps none", async ({ world }) => {
   expect([await versions(world, "b"), await current(world, "b")]).toEqual([[], "4"]);
 });
 
+test("a reply that is fetched again unchanged pushes out no change, and its gaps stay gaps", async ({ world }) => {
+  const table = new EntryTable(world.sql);
+  const store = (value, at, epoch) => table.store([record("a", value, at, { history: 2, epoch })]);
+  await store("before", 0, 0);
+  await store("after", 1, 0);
+  for (let round = 1; round <= 15; round++) {
+    await table.invalidate([invalidation({ messageKey: "a" }, 10 * round)]);
+    await store("after", 10 * round + 5, round);
+  }
+  await store("after", 9000, 15);
+  const asOf = async (at) =>
+    (await world.sql`select response from soapcache.as_of(${new Date(T0 + at * 1000)})`).map(({ response }) =>
+      textIn(response, "Value"),
+    );
+  expect(await Promise.all([0, 1, 72, 77, 8000, 9001].map(asOf))).toEqual([
+    ["before"],
+    ["after"],
+    [],
+    ["after"],
+    [],
+    ["after"],
+  ]);
+  expect(await world.rows("change_rates", "changes::int")).toEqual([{ changes: 1 }]);
+  const bodies = async () =>
+    (
+      await world.sql`select from soapcache_private.versions where body is not null union all select from soapcache_private.repeated_bodies`
+    ).count;
+  expect(await bodies()).toBe(3);
+
+  await new UpkeepTable(world.sql).pruneHistory(new Date(T0 + 50_000), 100);
+  expect(await asOf(77)).toEqual(["after"]);
+  await store("third", 9002, 15);
+  expect(await asOf(77)).toEqual(["after"]);
+  await store("fourth", 9003, 15);
+  expect([(await versions(world)).map(([value]) => value), await bodies()]).toEqual([["third", "fourth"], 2]);
+});
+
+test("every reply is in the history, whatever its order, its instant and the invalidations around it", async ({
+  world,
+}) => {
+  const table = new EntryTable(world.sql);
+  let run = 0;
+  const event = fc.record({
+    at: fc.nat(4),
+    took: fc.nat(2),
+    behind: fc.nat(2),
+    kind: fc.constantFrom("reply", "reply", "reply", "overtaken", "again", "invalidation", "removal"),
+  });
+  await fc.assert(
+    fc.asyncProperty(fc.array(event, { minLength: 3, maxLength: 10 }), async (events) => {
+      const key = `k${run++}`;
+      const sent = [];
+      for (const { at, took, behind, kind } of events) {
+        const { logged } = await new UpkeepTable(world.sql).epochs();
+        const more = {
+          epoch: Math.max(0, logged - behind),
+          requestedAt: T0 + (at - took) * 1000,
+          overtaken: kind === "overtaken",
+        };
+        if (kind === "invalidation") await table.invalidate([invalidation({ messageKey: key }, at)]);
+        else if (kind === "removal") await removeInvalidated(new UpkeepTable(world.sql));
+        else if (kind === "again") await table.store(sent);
+        else await table.store([sent[sent.push(record(key, `v${sent.length}`, at, more)) - 1]]);
+      }
+      const found = await versions(world, key);
+      expect(new Set(found.map(([value]) => value))).toEqual(new Set(sent.map(({ content }) => content)));
+      const overlapping = await world.sql`
+        select from (select valid_to, lead(valid_from) over (order by valid_from) as next
+                     from soapcache.historical_cache where message_key = ${key}) v
+        where coalesce(valid_to, 'infinity') > next`;
+      expect(overlapping).toHaveLength(0);
+      expect(found.find(([, , to]) => to === null)?.[0]).toBe(await current(world, key));
+    }),
+    { seed: 5, numRuns: 60 },
+  );
+});
+
 test("one bad record is set aside and reported, and the rest of its batch lands", async ({ world }) => {
   const lines = [];
   const writer = new BatchWriter(new EntryTable(world.sql), createLog("error", { write: (line) => lines.push(line) }));
   const entries = [
     record("a", 1),
-    record("nul\0", 1),
+    { ...record("e", 1), messageKey: "nul\0" },
     record("b", 1),
     { ...record("c", 1), body: "*" },
     null,
@@ -149,13 +236,16 @@ test("memory, the table and covers() agree on what an invalidation removes", asy
       for (const one of records) memory.put({ key: one, body: Buffer.alloc(1), requestedAt: 0 });
       await table.store(records);
       memory.remove(given);
-      await table.invalidate([invalidation(given)]);
+      const { covered } = await new InvalidationLog(world.sql).append([invalidation(given)], { countOn: world.sql });
 
       const expected = records.filter((one) => !covers(given, one)).map(({ variant }) => variant);
       expect(records.filter(({ id }) => memory.get(id)).map(({ variant }) => variant)).toEqual(expected);
       expect(
         (await world.rows("current_cache order by variant::int", "variant")).map(({ variant }) => variant),
       ).toEqual(expected);
+      expect(await covered).toBe(records.length - expected.length);
+      await removeInvalidated(new UpkeepTable(world.sql));
+      expect(await world.rows("current_cache")).toHaveLength(expected.length);
       expect((await world.sql`select entry_count::int from soapcache_private.state`)[0].entry_count).toBe(
         expected.length,
       );

@@ -83,6 +83,65 @@ describe.for(backends)("the queue on %s", (backend) => {
     expect(await queue.depth()).toBe(2);
   });
 
+  test("is bounded in bytes", async ({ world }) => {
+    const { queue, collect } = await open(world);
+    const outbox = new Outbox(queue, log, { queueBytes: () => 2 * 2 ** 20 });
+    expect(await queue.waitingSince()).toBe(Number.POSITIVE_INFINITY);
+    const keys = fill(outbox, 5000);
+    await expect.poll(() => outbox.status().failure).toContain("limits.queue");
+    expect(await queue.load()).toEqual({ jobs: 2, bytes: 2_098_000 });
+    const [first] = await queue.queue.getJobs(["waiting"], 0, 0, true);
+    expect(first.id).toContain(`_${await queue.waitingSince()}`);
+    const seen = collect();
+    await expect.poll(seen.keys).toEqual(keys);
+  });
+
+  test("slows callers while it is full and moves, and drops, counts and logs once it stands still", async ({
+    world,
+  }) => {
+    const { queue, consume } = await open(world);
+    const lines = [];
+    const errors = createLog("error", { write: (line) => lines.push(JSON.parse(line)) });
+    const limits = { bufferBytes: 10_000, queueDepth: 1 };
+    const offer = (outbox) =>
+      Promise.all(
+        Array.from({ length: 6 }, (_, key) => outbox.addInTurn("entries", 4000, () => record(String(key), key))),
+      );
+
+    await queue.add({ entries: [] });
+    const stuck = new Outbox(queue, errors, { ...limits, stallMs: 100 });
+    await offer(stuck);
+    expect(stuck.status()).toMatchObject({ dropped: expect.toSatisfy((count) => count > 0), loss: expect.any(String) });
+    await stuck.close(0);
+    expect([stuck.dropped, lines.reduce((sum, { count }) => sum + count, 0)]).toEqual([6, 6]);
+
+    const moving = new Outbox(queue, errors, { ...limits, stallMs: 60_000 });
+    let admitted = false;
+    const offered = offer(moving).then(() => (admitted = true));
+    await expect.poll(() => moving.status().failure).toContain("1 jobs are waiting");
+    expect([admitted, moving.bufferedBytes]).toEqual([false, 8000]);
+    const keys = [];
+    consume(async ({ entries }) => keys.push(...entries.map(({ messageKey }) => messageKey)) + 1 && "done");
+    await offered;
+    await expect.poll(() => keys.join("")).toBe("012345");
+    expect(moving.dropped).toBe(0);
+  });
+
+  test.runIf(backend === "postgres")(
+    "a record that it refuses is set aside, and holds up nothing",
+    async ({ world }) => {
+      const { queue, collect } = await open(world);
+      const aside = [];
+      const outbox = new Outbox(queue, log, { setAside: async ({ content }) => void aside.push(content) });
+      for (const content of ["a", "half \ud83d", "b", "nul \0"])
+        outbox.add("entries", 1, () => record(content, content));
+      const seen = collect();
+      await expect.poll(seen.keys).toEqual(["a", "b"]);
+      await outbox.flush();
+      expect([aside, outbox.dropped]).toEqual([["half \ud83d", "nul \0"], 2]);
+    },
+  );
+
   test("a manager killed in mid-burst and restarted has lost and doubled nothing", async ({ world }) => {
     const { queue, redis } = await open(world);
     world.writeConfig({ redis, manager: { batchSize: 20 } });

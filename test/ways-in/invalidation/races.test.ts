@@ -183,6 +183,22 @@ describe("a piggybacked invalidation", () => {
   });
 });
 
+test("a bulk of invalidations widens to its service only if the database fails to take it", async ({ world }) => {
+  const link = await world.link();
+  const gateway = await world.gateway({ database: link.url });
+  const { invalidations } = gateway.core.cache;
+  const bulk = Array.from({ length: 10_001 }, (_, key) => ({ service: "tracking", messageKey: `other ${key}` }));
+  await gateway.call(track(1));
+  await gateway.settle();
+  await Promise.all([invalidations.invalidate(bulk), gateway.invalidate("2")]);
+  expect(await gateway.value(track(1))).toBe("1#1");
+
+  await link.cut();
+  await expect(invalidations.invalidate(bulk)).rejects.toThrow();
+  await link.open();
+  await expect.poll(() => world.rows("current_cache")).toEqual([]);
+});
+
 describe("another gateway", () => {
   test.for(["cut", "freeze", "silence"])(
     "does not trust its memory after a %s, until it has caught up",

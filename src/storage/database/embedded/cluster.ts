@@ -57,6 +57,8 @@ export class Cluster {
     if (!this.server()) rmSync(join(this.data, "postmaster.pid"), { force: true });
 
     const settings = ["listen_addresses=127.0.0.1", "unix_socket_directories=", "max_connections=200"];
+    // A copy of the files has another time. log_place() in sql/007_log.sql reads it.
+    settings.push(`soapcache.files_made_at=${statSync(join(this.data, "PG_VERSION")).birthtime.toISOString()}`);
     const quiet = ["log_checkpoints=off", "log_min_error_statement=panic", "log_error_verbosity=terse"];
     return this.run(binaries.postgres, account, (path) => [
       ...["-D", path(this.data), "-p", String(port)],
