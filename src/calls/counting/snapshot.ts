@@ -1,6 +1,7 @@
 import type { Cache } from "../../cache/lookup/cache.js";
 import type { Tally } from "../../cache/lookup/usage.js";
 import type { SourceStatus, Sources } from "../../cache/sources/sources.js";
+import type { OutboxStatus } from "../../storage/queue/outbox.js";
 import type { Calls } from "../calls.js";
 import type { ProviderState } from "./counters.js";
 import type { Latency } from "./latency.js";
@@ -12,7 +13,9 @@ export interface Snapshot {
   providers: [service: string, state: ProviderState][];
   sources: SourceStatus[];
   memory: { entries: number; bytes: number; residentBytes: number };
-  buffer: { bytes: number; dropped: number };
+  buffer: OutboxStatus;
+  /** How far its clock is ahead of the database's. */
+  clockAheadMs: number;
   /** It may have missed invalidations, so it does not answer from memory. */
   unsure: boolean;
   /** The process has ended or does not answer, so only the counts still hold. */
@@ -30,7 +33,8 @@ export function snapshotOf(cache: Cache, { counters, memo }: Calls, sources: Sou
       bytes: cache.memory.bytes + memo.bytes,
       residentBytes: process.memoryUsage.rss(),
     },
-    buffer: { bytes: cache.outbox.bufferedBytes, dropped: cache.outbox.dropped },
+    buffer: cache.outbox.status(),
+    clockAheadMs: cache.follower.clockAhead,
     unsure: !cache.follower.trusted,
   };
 }
