@@ -50,7 +50,7 @@ function stateOf(failure: string | null): Child {
   return failure ? [badge("bad", "Failing"), h("small", {}, failure)] : badge("good", "Working");
 }
 
-function tiles({ database, queue, memory }: Health): HTMLElement {
+function tiles({ database, queue, history, memory }: Health): HTMLElement {
   const down = badge("bad", "Failing");
   return h(
     "div",
@@ -66,6 +66,11 @@ function tiles({ database, queue, memory }: Health): HTMLElement {
       queue.failure ?? `on ${queue.backend === "redis" ? "Redis" : "PostgreSQL"}`,
     ),
     tile("Queue lag", duration(queue.lagMs), "the wait of the oldest job"),
+    tile(
+      "History",
+      history.failure ? down : badge("good", "Working"),
+      history.failure ?? `${count(history.dropped)} records dropped`,
+    ),
     tile("Memory", bytes(memory.bytes), `of ${bytes(memory.limitBytes)}, for ${count(memory.entries)} entries`),
   );
 }

@@ -1,5 +1,6 @@
 import { describeError, redactUrl } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
+import { MOST_CLOCK_ERROR_MS } from "../../cache/lookup/clock-gauge.js";
 import { ManagerSettings } from "../../cache/manager/settings.js";
 import type { Snapshot } from "../../calls/counting/snapshot.js";
 import type { Config } from "../../config/schema.js";
@@ -37,6 +38,7 @@ export class Monitor {
     const [stored, queued, snapshots] = await Promise.all([
       this.ask("database", async () => ({
         totals: await this.upkeep.totals(),
+        refusal: await this.upkeep.recentRefusal(),
         manager: await this.settings.describe(),
       })),
       this.ask("queue", () => this.deps.queue.status()),
@@ -51,13 +53,21 @@ export class Monitor {
       ...stored.value?.totals,
       failure: stored.failure ?? unsure,
     };
+    const buffers = current.map(({ buffer }) => buffer);
     const queue = {
       backend: config.redis ? "redis" : "postgres",
-      depth: null,
-      lagMs: null,
-      ...queued.value,
-      failure: queued.failure,
+      depth: queued.value?.depth ?? null,
+      lagMs: queued.value?.lagMs ?? null,
+      failure: queued.failure ?? buffers.find(({ failure }) => failure)?.failure ?? null,
     };
+    const history = {
+      dropped: total(
+        snapshots.map(({ buffer }) => buffer),
+        "dropped",
+      ),
+      failure: buffers.find(({ loss }) => loss)?.loss ?? queued.value?.storeFailure ?? stored.value?.refusal ?? null,
+    };
+    const clockAheadMs = current[0]?.clockAheadMs ?? 0;
     const manager = stored.value?.manager ?? null;
     const providers = providersOf(config, snapshots);
     const sources = (snapshots[0]?.sources ?? []).map((source) => {
@@ -72,6 +82,8 @@ export class Monitor {
     const degraded = [
       database.failure ? "database" : [],
       queue.failure ? "queue" : [],
+      history.failure ? "history" : [],
+      Math.abs(clockAheadMs) > MOST_CLOCK_ERROR_MS ? "clock" : [],
       manager?.paused || (queue.lagMs ?? 0) > LONGEST_LAG_MS ? "manager" : [],
       config.workers > 1 && current.length <= config.workers ? "workers" : [],
       providers.filter(({ failure }) => failure).map(({ service }) => `provider:${service}`),
@@ -84,7 +96,10 @@ export class Monitor {
       limitBytes: config.cache.memory,
       residentBytes: total(memories, "residentBytes"),
     };
-    return { health: { degraded, database, queue, manager, providers, sources, memory }, snapshots };
+    return {
+      health: { degraded, database, queue, history, clockAheadMs, manager, providers, sources, memory },
+      snapshots,
+    };
   }
 
   private async ask<T>(

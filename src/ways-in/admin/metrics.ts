@@ -55,13 +55,14 @@ function ofProcess({ tallies, latencies, buffer, outdated }: Snapshot): Metric[]
     metric(
       "counter",
       "buffer_dropped_total",
-      "Records lost to a full buffer. Each costs a later miss.",
+      "Records that never reached the queue. The history lacks them.",
       buffer.dropped,
     ),
   ];
 }
 
-function ofGateway({ database, queue, manager, providers, sources, memory }: Health): Metric[] {
+function ofGateway(health: Health): Metric[] {
+  const { database, queue, history, clockAheadMs, manager, providers, sources, memory } = health;
   const up = (part: string, name: string, failure: string | null): Sample => ({
     labels: { part, name },
     value: failure ? 0 : 1,
@@ -70,6 +71,7 @@ function ofGateway({ database, queue, manager, providers, sources, memory }: Hea
     metric("gauge", "up", "Whether a part worked when last used.", [
       up("database", "", database.failure),
       up("queue", queue.backend, queue.failure),
+      up("history", "", history.failure),
       ...providers.map(({ service, failure }) => up("provider", service, failure)),
       ...sources.map(({ name, failure }) => up("source", name, failure)),
     ]),
@@ -92,6 +94,7 @@ function ofGateway({ database, queue, manager, providers, sources, memory }: Hea
       "How long the oldest job has waited.",
       queue.lagMs === null ? null : queue.lagMs / 1000,
     ),
+    metric("gauge", "clock_ahead_seconds", "This gateway's clock, less the database's.", clockAheadMs / 1000),
     metric("gauge", "manager_paused", "Whether the Cache Managers are paused.", manager && Number(manager.paused)),
     metric("gauge", "stored_entries", "Entries in the database.", database.entries),
     metric("gauge", "stored_bytes", "The size of their replies.", database.bytes),

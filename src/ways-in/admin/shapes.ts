@@ -86,6 +86,11 @@ export const health = z.object({
     setAside: count.nullable(),
   }),
   queue: z.object({ failure: cause, backend: z.string(), depth: count.nullable(), lagMs: count.nullable() }),
+  history: z.object({
+    failure: cause.describe("Why replies cannot be stored, or why some were dropped lately. Null while all land."),
+    dropped: count.describe("Records that this gateway has dropped since it started."),
+  }),
+  clockAheadMs: count.describe("How far this gateway's clock is ahead of the database's."),
   manager: manager.nullable(),
   providers: z.array(
     z.object({ service: z.string(), upstream: z.string(), calls: count, failures: count, failure: cause }),
