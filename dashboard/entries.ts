@@ -22,7 +22,7 @@ export function entriesView(health: Health): View {
     rows = [...rows.slice(0, before), ...entries];
     const nothing =
       chosen.search || chosen.service
-        ? empty("No entry matches", "The search looks in message keys and operation names.")
+        ? empty("No entry matches", "The search looks in message keys, operation names and kept requests.")
         : empty("The cache is empty", "Replies are kept for operations that have a ttl.");
     show(
       body,
@@ -35,7 +35,7 @@ export function entriesView(health: Health): View {
   let typing: ReturnType<typeof setTimeout> | undefined;
   const search = h("input", {
     type: "search",
-    placeholder: "Search keys and operations",
+    placeholder: "Search keys and requests",
     "aria-label": "Search entries",
     value: chosen.search,
   });
@@ -58,7 +58,10 @@ function entriesTable(rows: EntryRow[]): HTMLElement {
   return table(
     ["Message key", "Operation", "State", "Stored", "#Hits", "#Size"],
     rows.map((row) => [
-      h("a", { href: `#entries/${row.id}`, class: "key" }, row.messageKey || "(empty)"),
+      [
+        h("a", { href: `#entries/${row.id}`, class: "key" }, row.messageKey || "(empty)"),
+        row.asked && h("small", {}, row.asked),
+      ],
       [row.operation, h("small", {}, row.service)],
       freshness(row),
       moment(row.storedAt),

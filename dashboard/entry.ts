@@ -41,6 +41,8 @@ export function entryView(id: string): View {
           { class: "card facts" },
           facts.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value))),
         ),
+        entry.request &&
+          card("Request", null, h("pre", { tabindex: 0, role: "region", "aria-label": "Request" }, entry.request)),
         card(
           "Reply",
           h("small", {}, bytes(entry.bytes)),

@@ -1,22 +1,25 @@
 import { UserError } from "../base/errors.js";
 import { diffReplies } from "../formats/xml/diff.js";
 import { HistoryTable, type Version } from "../storage/database/history.js";
+import { chosenKey, type KeyOptions, requireKey } from "./chosen-key.js";
 import { type CommonOptions, loadOrDefault, report, requireStoredService, table } from "./common.js";
 import { withDatabase } from "./database.js";
 
-interface HistoryOptions extends CommonOptions {
-  key: string;
-  operation?: string;
+interface HistoryOptions extends CommonOptions, KeyOptions {
   diff?: string[];
 }
 
 export async function history(service: string, options: HistoryOptions): Promise<void> {
+  requireKey(options);
   const config = loadOrDefault(options);
   requireStoredService(config, service);
   await withDatabase(config, async ({ sql }) => {
     const stored = new HistoryTable(sql);
-    const all = await stored.versions(service, options.key);
-    const versions = all.filter(({ operation }) => (options.operation ?? operation) === operation);
+    const { messageKey = "", ...chosen } = await chosenKey(config, service, options, sql);
+    const versions = (await stored.versions(service, messageKey)).filter(
+      ({ operation, serviceKey }) =>
+        (chosen.operation ?? operation) === operation && (chosen.serviceKey ?? serviceKey) === serviceKey,
+    );
     const pair = pairToCompare(versions, options.diff);
     const [before = "", after = ""] = await Promise.all(
       (pair ?? []).map((number) => stored.text(versions[number - 1] as Version)),
@@ -35,19 +38,25 @@ export async function history(service: string, options: HistoryOptions): Promise
     const changes = diff
       ? `\n\nFrom version ${diff.from} to ${diff.to}:\n${diff.lines.join("\n") || "(no difference)"}`
       : "";
-    const data = versions.map(({ id: _id, stamp: _stamp, ...version }, index) => ({ version: index + 1, ...version }));
+    const data = versions.map(({ id: _id, stamp: _stamp, content: _content, ...version }, index) => ({
+      version: index + 1,
+      ...version,
+    }));
     report(
       options,
       { versions: data, diff: diff ?? null },
-      rows.length > 0 ? listing + changes : `The key "${options.key}" has no history.`,
+      rows.length > 0 ? listing + changes : `The key "${messageKey}" has no history.`,
     );
   });
 }
 
-/** Version numbers count from 1. By default: the last version, and the one before it of the same entry. */
+/** Version numbers count from 1. By default: the last change, or the last two versions if the entry never changed. */
 function pairToCompare(versions: Version[], asked: string[] | undefined): [number, number] | undefined {
   if (!asked) {
-    const previous = versions.slice(0, -1).findLastIndex(({ id }) => id === versions.at(-1)?.id);
+    const last = versions.at(-1);
+    const earlier = versions.slice(0, -1);
+    const changed = earlier.findLastIndex(({ id, content }) => id === last?.id && content !== last.content);
+    const previous = changed === -1 ? earlier.findLastIndex(({ id }) => id === last?.id) : changed;
     return previous === -1 ? undefined : [previous + 1, versions.length];
   }
   const numbers = asked.map(Number);

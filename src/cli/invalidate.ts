@@ -4,21 +4,21 @@ import { TRUST_MS } from "../cache/lookup/follower.js";
 import { removeInvalidated } from "../cache/manager/sweep.js";
 import { InvalidationLog } from "../storage/database/log.js";
 import { UpkeepTable } from "../storage/database/upkeep.js";
+import { chosenKey, type KeyOptions, requireKey } from "./chosen-key.js";
 import { type CommonOptions, loadOrDefault, report, requireStoredService } from "./common.js";
 import { withDatabase } from "./database.js";
 
-interface InvalidateOptions extends CommonOptions {
-  operation?: string;
-  key?: string;
+interface InvalidateOptions extends CommonOptions, KeyOptions {
   erase?: boolean;
 }
 
 export async function invalidate(service: string, options: InvalidateOptions): Promise<void> {
   const { erase } = options;
+  if (erase) requireKey(options);
   const config = loadOrDefault(options);
   requireStoredService(config, service);
   const removed = await withDatabase(config, async ({ logSql, slowSql: sql }) => {
-    const key = { operation: options.operation, messageKey: options.key };
+    const key = await chosenKey(config, service, options, sql);
     const record = { id: randomUUID(), at: Date.now(), service, ...key, erase };
     // The count needs its connection to be open, to be ahead of the append.
     await sql`select`;

@@ -1,4 +1,4 @@
-import { Command } from "commander";
+import { Command, Option } from "commander";
 import { packageVersion } from "../base/files.js";
 
 // Each command's code is loaded when it runs, so that the quick ones start quickly.
@@ -19,6 +19,14 @@ function command(parent: Command, usage: string, summary: string, example: strin
 
 function withJson(made: Command): Command {
   return made.option("--json", "print JSON");
+}
+
+function withKey(made: Command): Command {
+  return withJson(made)
+    .option("--operation <name>", "only this operation's")
+    .option("--key <value>", "the message key")
+    .addOption(new Option("--request <file>", "the key of the request in this file").conflicts(["key", "operation"]))
+    .option("--action <uri>", "with --request: the SOAP action (default: the WSDL's)");
 }
 
 export function buildProgram(): Command {
@@ -103,26 +111,20 @@ function addSetup(program: Command): void {
 }
 
 function addCache(program: Command): void {
-  withJson(
+  withKey(
     command(
       program,
       "invalidate <service>",
       "drop entries from every gateway",
       "invalidate tracking --operation GetTrackingInfo --key 42",
     ),
-  )
-    .option("--operation <name>", "only this operation's")
-    .option("--key <value>", "only this message key's")
-    .action(async (service, options) => (await import("./invalidate.js")).invalidate(service, options));
-  withJson(
+  ).action(async (service, options) => (await import("./invalidate.js")).invalidate(service, options));
+  withKey(
     command(program, "erase <service>", "remove a key from the cache and from the history", "erase tracking --key 42"),
-  )
-    .requiredOption("--key <value>", "the message key")
-    .option("--operation <name>", "only this operation's")
-    .action(async (service, options) =>
-      (await import("./invalidate.js")).invalidate(service, { ...options, erase: true }),
-    );
-  withJson(
+  ).action(async (service, options) =>
+    (await import("./invalidate.js")).invalidate(service, { ...options, erase: true }),
+  );
+  withKey(
     command(
       program,
       "history <service>",
@@ -130,9 +132,7 @@ function addCache(program: Command): void {
       "history tracking --key 42 --diff 1 3",
     ),
   )
-    .requiredOption("--key <value>", "the message key")
-    .option("--operation <name>", "only this operation's")
-    .option("--diff <numbers...>", "the two versions to compare (default: the last two)")
+    .option("--diff <numbers...>", "the two versions to compare (default: the last change)")
     .action(async (service, options) => (await import("./history.js")).history(service, options));
 }
 

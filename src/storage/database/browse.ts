@@ -14,12 +14,19 @@ export interface EntrySummary {
   expiresAt: number | null;
   hits: number;
   bytes: number;
+  /** The start of its request's values, under `keepRequest`. */
+  asked: string | null;
+}
+
+export interface EntryDetail extends EntrySummary {
+  text: string;
+  request: string | null;
 }
 
 export interface EntryFilter {
   service?: string | undefined;
   operation?: string | undefined;
-  /** Found anywhere in the message key or the operation, in any letter case. */
+  /** Found anywhere in the message key, the operation or the request, in any letter case. */
   search?: string | undefined;
   /** The place of the last entry of the page before. */
   after?: readonly [service: string, messageKey: string, id: string] | undefined;
@@ -45,13 +52,14 @@ export class Browser {
       where (service, left(message_key, 200)) >= (${after[0]}::text, left(${after[1]}::text, 200))
         and (service, left(message_key, 200), e.id) > (${after[0]}::text, left(${after[1]}::text, 200), decode(${after[2]}, 'hex'))
         and service = coalesce(${service ?? null}::text, service) and operation = coalesce(${operation ?? null}::text, operation)
-        and (strpos(lower(message_key), lower(${search})) > 0 or strpos(lower(operation), lower(${search})) > 0)
+        and (strpos(lower(message_key), lower(${search})) > 0 or strpos(lower(operation), lower(${search})) > 0
+          or strpos(lower(request), lower(${search})) > 0 or strpos(lower(request), lower(${escapeText(search)})) > 0)
       order by service, left(message_key, 200), e.id limit ${limit}`;
   }
 
-  async entry(id: string): Promise<(EntrySummary & { text: string }) | undefined> {
-    const [row] = await this.sql<(EntrySummary & { body: Buffer; text: string | null })[]>`
-      select ${this.summary()}, body, body_text as text
+  async entry(id: string): Promise<EntryDetail | undefined> {
+    const [row] = await this.sql<(Omit<EntryDetail, "text"> & { body: Buffer; text: string | null })[]>`
+      select ${this.summary()}, body, body_text as text, request
       from soapcache_private.entries e join soapcache_private.usage using (id) where id = decode(${id}, 'hex')`;
     if (!row) return undefined;
     const { body, text, ...summary } = row;
@@ -83,6 +91,12 @@ export class Browser {
   private summary(): Fragment {
     return this.sql`
       encode(e.id, 'hex') as id, service, operation, service_key as "serviceKey", message_key as "messageKey", variant,
-      soapcache_private.to_ms(stored_at) as "storedAt", soapcache_private.to_ms(expires_at) as "expiresAt", hits::float8, bytes`;
+      soapcache_private.to_ms(stored_at) as "storedAt", soapcache_private.to_ms(expires_at) as "expiresAt", hits::float8, bytes,
+      soapcache_private.values_in(request) as asked`;
   }
+}
+
+/** As the text would stand in a stored request. */
+function escapeText(text: string): string {
+  return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }

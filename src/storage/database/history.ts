@@ -11,6 +11,8 @@ export interface Version {
   endReason: string | null;
   /** Names the version among those of its entry. A Date would lose the microseconds. */
   stamp: string;
+  /** Equal for versions that differ only in when they held. */
+  content: string;
   bytes: number;
 }
 
@@ -21,7 +23,7 @@ export class HistoryTable {
   async versions(service: string, messageKey: string, id?: string): Promise<Version[]> {
     return await this.sql<Version[]>`
       select encode(id, 'hex') as id, operation, service_key as "serviceKey", variant, valid_from as "validFrom",
-             valid_to as "validTo", end_reason as "endReason", length(body) as bytes,
+             valid_to as "validTo", end_reason as "endReason", content, length(body) as bytes,
              (extract(epoch from valid_from) * 1000000)::bigint::text as stamp
       from soapcache_private.history
       where message_key = ${messageKey} and service = ${service}

@@ -5,7 +5,7 @@ import type { Config } from "../../config/schema.js";
 import { section } from "../../config/values.js";
 import { diffReplies } from "../../formats/xml/diff.js";
 import { formatXml } from "../../formats/xml/format.js";
-import { Browser, type EntryFilter, type EntrySummary } from "../../storage/database/browse.js";
+import { Browser, type EntryDetail, type EntryFilter, type EntrySummary } from "../../storage/database/browse.js";
 import type { Sql } from "../../storage/database/database.js";
 import { AGENT_SERVICE } from "../../storage/database/entry.js";
 import { HistoryTable } from "../../storage/database/history.js";
@@ -50,7 +50,7 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
     expiresAt: expiresAt === null ? null : new Date(expiresAt).toISOString(),
     fresh: expiresAt === null || clock.now() < expiresAt,
   });
-  const stored = async (wanted: string): Promise<EntrySummary & { text: string }> => {
+  const stored = async (wanted: string): Promise<EntryDetail> => {
     const entry = await browser.entry(wanted);
     if (!entry) throw new ApiError(404, "there is no such entry; it may have been invalidated or evicted");
     return entry;
@@ -95,7 +95,7 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
         output: shapes.entryDetail,
       },
       async (input) => {
-        const { text: reply, ...entry } = await stored(input.id);
+        const { text: reply, request, ...entry } = await stored(input.id);
         const versions = (await history.versions(entry.service, entry.messageKey, entry.id))
           .slice(-MOST_VERSIONS)
           .map((version) => ({
@@ -105,7 +105,7 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
             endReason: version.endReason,
             bytes: version.bytes,
           }));
-        return { ...rowOf(entry), reply: (await formatXml(reply)).slice(0, LONGEST_REPLY), versions };
+        return { ...rowOf(entry), reply: await shown(reply), request: request && (await shown(request)), versions };
       },
     ),
     route(
@@ -205,6 +205,10 @@ function operatingRoutes({ sql, monitor, clock }: ApiDeps): Route[] {
       ({ name, value }) => thenDescribe(settings.set(name, String(value))),
     ),
   ];
+}
+
+async function shown(xml: string): Promise<string> {
+  return (await formatXml(xml)).slice(0, LONGEST_REPLY);
 }
 
 function placeIn(cursor: string | undefined): EntryFilter["after"] {

@@ -44,6 +44,7 @@ const entry = z.object({
   fresh: z.boolean(),
   hits: count,
   bytes: count,
+  asked: z.string().nullable().describe("The start of the request's values, under keepRequest."),
 });
 
 export const entryPage = z.object({
@@ -53,6 +54,7 @@ export const entryPage = z.object({
 
 export const entryDetail = entry.extend({
   reply: z.string().describe("Formatted, and cut off after 200,000 characters."),
+  request: z.string().nullable().describe("The request's Body, under keepRequest."),
   versions: z
     .array(
       z.object({

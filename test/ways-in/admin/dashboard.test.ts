@@ -67,6 +67,20 @@ describe.skipIf(!has("/usr/bin/chromium", "--version"))("in Chromium", () => {
     expect([errors, requests.filter((url) => !url.startsWith(gateway.adminUrl) && url !== "data:,")]).toEqual([[], []]);
   });
 
+  test("an entry whose key is a digest is found by its kept request, and shows it", async ({ world }) => {
+    const gateway = await world.gateway({ operation: { messageKey: undefined, keepRequest: true } });
+    for (const number of ["parcel-a", "parcel-b"]) await gateway.call(track(number));
+    await gateway.settle();
+    const { page, shows, press } = await visit(world, `${gateway.adminUrl}/?token=${ADMIN_TOKEN}`);
+    await press("Entries");
+    await shows("parcel-a");
+    await page.type("input[type=search]", "Parcel-B");
+    await expect.poll(() => page.$$eval("a.key", (links) => links.length)).toBe(1);
+    await page.click("a.key");
+    await shows("Current");
+    expect(await page.$eval("[aria-label=Request]", (shown) => shown.textContent)).toContain("parcel-b");
+  });
+
   test("it asks for the token, shows empty states, steers the manager, and says when the gateway is gone", async ({
     world,
     gateway,
