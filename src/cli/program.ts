@@ -40,6 +40,7 @@ export function buildProgram(): Command {
   addRunning(program);
   addSetup(program);
   addCache(program);
+  addBackup(program);
   addManager(program);
   addSql(program);
   addSources(program);
@@ -134,6 +135,15 @@ function addCache(program: Command): void {
   )
     .option("--diff <numbers...>", "the two versions to compare (default: the last change)")
     .action(async (service, options) => (await import("./history.js")).history(service, options));
+}
+
+function addBackup(program: Command): void {
+  withJson(command(program, "backup <file>", "write the cache and its history to a file", "backup cache.backup"))
+    .option("--force", "overwrite the file")
+    .action(async (file, options) => (await import("./backup.js")).backup(file, options));
+  withJson(command(program, "restore <file>", "load a backup into the config's database", "restore cache.backup"))
+    .option("--force", "replace the cache and the history that are there")
+    .action(async (file, options) => (await import("./backup.js")).restore(file, options));
 }
 
 function addManager(program: Command): void {
