@@ -96,7 +96,13 @@ export class Lab {
       (await fetch(`http://127.0.0.1:${admin}/api/health`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json();
     await health();
     const settle = () => delay(200).then(() => until(async () => (await health()).queue.depth === 0, 600));
-    return Object.assign(child, { url: `http://127.0.0.1:${listen}`, file, health, settle });
+    return Object.assign(child, {
+      url: `http://127.0.0.1:${listen}`,
+      adminUrl: `http://127.0.0.1:${admin}`,
+      file,
+      health,
+      settle,
+    });
   }
 
   async close() {
