@@ -2,8 +2,17 @@
 const FOLLOW_MS = 1000;
 export const TIMEOUT_MS = 1000;
 
+/** A gateway hands a reply to the queue, and a manager stores it, within this time. */
+const LANDING_MS = 1500;
+/** The prices of the books on every shelf. */
+export const PRICES = [10, 20, 30, 40, 50, 60, 70, 80, 90];
+
+export function readerOf(key) {
+  return key.startsWith("price") ? "GetPrice" : key.startsWith("shelf") ? "GetShelf" : "Get";
+}
+
 export function invalidationOf(key) {
-  return `<invalidate><serviceKey>Get</serviceKey><messageKey>${key}</messageKey></invalidate>`;
+  return `<invalidate><serviceKey>${readerOf(key)}</serviceKey><messageKey>${key}</messageKey></invalidate>`;
 }
 
 /** What the callers were told and what was broken when. It judges every call once the run is over. */
@@ -35,11 +44,36 @@ export class Model {
       if (!version && !isExcused) problems.push("a call failed while the provider was up");
       if (version && (key !== call.key || user !== call.user || relatesTo !== call.id))
         problems.push("a reply for another key, user or call");
+      if (version && call.most && pricesIn(call.text) !== PRICES.filter((price) => price <= call.most).join())
+        problems.push("a reply with the wrong rows");
       if (version && Number(version) < this.leastVersion(call)) problems.push("an outdated reply");
       if (during.some(({ isStore }) => isStore) && !isExcused && call.ended - call.began > longestWaitMs)
         problems.push("a call waited for a dead part");
       return problems.map((problem) => [problem, { ...call, during: during.map(({ name }) => name) }]);
     });
+  }
+
+  /**
+   * The versions that callers were given and the history lacks, each with the first call that got it. A fault that
+   * destroys what was on its way excuses the replies of that time: those of a killed gateway, or of a lost primary.
+   */
+  missingFrom(history) {
+    const given = new Map();
+    for (const call of this.calls.toSorted((a, b) => a.ended - b.ended)) {
+      const version = /<Result>([^<]*)<\/Result>.*Envelope>$/.exec(call.text ?? "")?.[1];
+      if (version && call.operation.startsWith("Get") && !given.has(version)) given.set(version, call);
+    }
+    const isDestroyed = ({ gateway, began, ended }) =>
+      this.faults.some(({ destroys, from, to }) => {
+        if (destroys === "replies on their way") return ended >= from - LANDING_MS && began <= to;
+        return destroys === gateway && ended >= from - LANDING_MS && began <= from;
+      });
+    const absent = [...given].filter(([version]) => !history.has(version)).map(([, call]) => call);
+    return {
+      given: given.size,
+      destroyed: absent.filter(isDestroyed).length,
+      missing: absent.filter((call) => !isDestroyed(call)),
+    };
   }
 
   leastVersion({ key, gateway, began }) {
@@ -63,4 +97,8 @@ export class Model {
     );
     return waits.reduce((longest, { began, ended }) => Math.max(longest, ended - began), 0);
   }
+}
+
+function pricesIn(text) {
+  return [...text.matchAll(/<price>(\d+)/g)].map(([, price]) => price).join();
 }

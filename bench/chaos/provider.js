@@ -5,7 +5,7 @@ import { createServer } from "node:http";
 import { Readable } from "node:stream";
 import { setTimeout as delay } from "node:timers/promises";
 import { envelope } from "../support/messages.js";
-import { invalidationOf } from "./model.js";
+import { invalidationOf, PRICES } from "./model.js";
 
 const [port, file] = process.argv.slice(2);
 const versions = new Map();
@@ -51,7 +51,10 @@ async function answer(request, response) {
     change(key);
   }
   const header = `<a:RelatesTo>${id}</a:RelatesTo>${operation === "Ship" ? `<InvalidationRequest>${invalidationOf(key)}</InvalidationRequest>` : ""}`;
-  const body = envelope(`<Result>${key} ${request.headers.cookie} ${versions.get(key) ?? 0}</Result>`, header);
+  const most = Number(/<most>(\d+)/.exec(text)?.[1] ?? 0);
+  const books = PRICES.filter((price) => price <= most).map((price) => `<book><price>${price}</price></book>`);
+  const result = `<Result>${key} ${request.headers.cookie} ${versions.get(key) ?? 0}</Result>`;
+  const body = envelope(most ? `<Shelf>${result}<books>${books.join("")}</books></Shelf>` : result, header);
   // A reply that was read before a change may so arrive after that change's invalidation.
   if (operation.startsWith("Get")) await delay(20 * Math.random());
   MANNERS[manner](response, body);

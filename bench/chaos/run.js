@@ -21,16 +21,18 @@ const { values: options } = parseArgs({
 });
 const MOST_MB = MEMORY_MB + 250;
 
-function faultsOf({ parts, link }) {
+function faultsOf({ parts, link, postgres }) {
   const manner = (name) => fetch(`${parts.provider.child.url}/${name}`, { method: "PUT" });
-  const processFaults = ["provider", "PostgreSQL", "Redis", "manager", "gateway A"].flatMap((part) => {
-    const { signal, restart } = parts[part];
-    const common = { part, isStore: !/provider|gateway/.test(part) };
-    return [
-      { ...common, name: `kill ${part}`, begin: () => signal("SIGKILL"), end: restart },
-      { ...common, name: `freeze ${part}`, begin: () => signal("SIGSTOP"), end: () => signal("SIGCONT") },
-    ];
-  });
+  const processFaults = ["provider", "PostgreSQL", "Redis", "manager 1", "both managers", "gateway A"].flatMap(
+    (part) => {
+      const { signal, restart } = parts[part];
+      const common = { part, isStore: !/provider|gateway/.test(part) };
+      return [
+        { ...common, name: `kill ${part}`, destroys: part, begin: () => signal("SIGKILL"), end: restart },
+        { ...common, name: `freeze ${part}`, begin: () => signal("SIGSTOP"), end: () => signal("SIGCONT") },
+      ];
+    },
+  );
   return [
     ...processFaults,
     {
@@ -45,11 +47,27 @@ function faultsOf({ parts, link }) {
       begin: () => manner(name),
       end: () => manner("good"),
     })),
+    {
+      part: "PostgreSQL",
+      name: "silence every connection",
+      isStore: true,
+      begin: () => postgres.links.map((one) => one.silence()),
+      end: () => undefined,
+    },
+    {
+      part: "PostgreSQL",
+      name: "promote a standby that lags",
+      isStore: true,
+      destroys: "replies on their way",
+      prepare: () => postgres.startStandby(),
+      begin: () => postgres.cutReplication(),
+      end: () => postgres.failOver(),
+    },
   ];
 }
 
 /** A new reply gets from each gateway through the queue into the table, and is then a hit on the other. */
-async function recovered({ sql }, traffic) {
+async function recovered({ postgres: { sql } }, traffic) {
   const isShared = async ([first, second]) => {
     const key = randomUUID();
     await traffic.read(first, key, USERS[0]);
@@ -64,6 +82,22 @@ async function recovered({ sql }, traffic) {
     return (await traffic.read(second, key, USERS[0])).cache?.includes("; hit");
   };
   await Promise.all([GATEWAYS, GATEWAYS.toReversed()].map((order) => until(() => isShared(order), 40)));
+}
+
+/** No version that a caller was given may be missing, unless a counted drop explains it. */
+async function judgeHistory({ parts, postgres }, model) {
+  let dropped = 0;
+  for (const name of GATEWAYS) {
+    await parts[name].child.settle();
+    dropped += (await parts[name].child.health()).history.dropped;
+  }
+  const rows = await postgres.sql`
+    select distinct substring(response::text from '<Result>([^<]*)') from soapcache.historical_cache`.values();
+  const { given, destroyed, missing } = model.missingFrom(new Set(rows.flat()));
+  console.log(
+    `Of ${given} versions given, ${destroyed} went with a killed gateway or a lost primary, ${missing.length} more are missing, and ${dropped} records were dropped.`,
+  );
+  return missing.length > dropped ? missing.map((call) => ["a version is missing from the history", call]) : [];
 }
 
 async function run(lab) {
@@ -81,6 +115,7 @@ async function run(lab) {
   await delay(2000 * options.seconds);
   for (let round = 0; round < Math.min(Number(options.rounds), 100); round++) {
     for (const fault of faultsOf(system)) {
+      await fault.prepare?.();
       const window = { ...fault, from: performance.now(), to: Infinity };
       model.faults.push(window);
       await fault.begin();
@@ -102,14 +137,17 @@ async function run(lab) {
   for (const gateway of GATEWAYS)
     for (const key of KEYS) for (const user of USERS) await traffic.read(gateway, key, user);
 
-  const violations = model.judge(Number(options["max-wait"]));
+  await delay(500);
+  const violations = [...model.judge(Number(options["max-wait"])), ...(await judgeHistory(system, model))];
+  const derived = model.calls.filter(({ cache }) => cache?.includes("derived")).length;
+  if (derived === 0) violations.push(["no reply was derived", {}]);
   const arrivals = readFileSync(system.changesFile, "utf8").trim().split("\n");
   const hits = model.calls.filter(({ cache }) => cache?.includes("; hit")).length;
   if (new Set(arrivals).size < arrivals.length) violations.push(["an uncached call was sent twice", {}]);
   if (peakMb > MOST_MB) violations.push([`a gateway grew past ${MOST_MB} MB`, { peakMb }]);
   if (hits < model.calls.length / 5) violations.push(["too few hits to show anything", { hits }]);
   console.log(
-    `${model.calls.length} calls, ${hits} hits, ${[...model.changes.values()].flat().length} changes, ${model.faults.length} faults.`,
+    `${model.calls.length} calls, ${hits} hits, ${derived} derived, ${[...model.changes.values()].flat().length} changes, ${model.faults.length} faults.`,
   );
   console.log(
     `The longest call with a store or the queue down: ${model.longestWait().toFixed(0)} ms. Peak memory: ${peakMb.toFixed(0)} MB.`,

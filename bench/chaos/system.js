@@ -1,10 +1,7 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { packagePath } from "../../dist/base/files.js";
-import { Cluster } from "../../dist/storage/database/embedded/cluster.js";
 import { CLI, freePort, TOKEN } from "../support/lab.js";
-import { Link } from "../support/link.js";
 import { TIMEOUT_MS } from "./model.js";
+import { Postgres } from "./postgres.js";
 
 export const MEMORY_MB = 32;
 
@@ -21,29 +18,14 @@ async function restartable(start) {
   return part;
 }
 
-/** The embedded PostgreSQL that the lab started, with its backends. The lab starts it again when it dies. */
-function postgresOf(lab) {
-  const cluster = new Cluster(join(lab.dir, "data"));
-  const signal = (name) => {
-    const pid = cluster.server()?.pid;
-    if (!pid) return;
-    process.kill(pid, "SIGSTOP");
-    for (const member of [...(readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g) ?? []), pid])
-      process.kill(Number(member), name);
-  };
-  lab.cleanups.push(() => signal("SIGCONT"));
-  return { signal, restart: () => undefined };
-}
-
-/** A provider, PostgreSQL, Redis, a manager and two gateways. The first gateway reaches PostgreSQL through a relay. */
+/** A provider, PostgreSQL, Redis, two managers and two gateways. The first gateway has a relay of its own. */
 export async function startSystem(lab, { breakGuard }) {
-  const database = await lab.database();
-  const link = await new Link(database.url).open();
-  lab.cleanups.push(() => link.cut());
+  const postgres = new Postgres(lab, (await lab.database()).url);
+  const [link, sharedLink] = [await postgres.link(), await postgres.link()];
   const [providerPort, redisPort] = [await freePort(), await freePort()];
   const changesFile = lab.write("changes", "");
   const parts = {
-    PostgreSQL: postgresOf(lab),
+    PostgreSQL: postgres,
     provider: await restartable(() =>
       lab.listening(
         [process.execPath, packagePath("bench/chaos/provider.js"), providerPort, changesFile],
@@ -58,10 +40,15 @@ export async function startSystem(lab, { breakGuard }) {
     ),
   };
 
-  const read = { ttl: "forever", messageKey: "//key/text()", credentials: "partition" };
-  const operations = { Get: read, GetPrice: { ...read, reads: "prices" }, SetPrice: { writes: "prices" } };
+  const read = { ttl: "forever", messageKey: "//key/text()", credentials: "partition", history: 100_000 };
+  const containment = { rows: "//book", filters: [{ param: "//most", field: "price", op: "le", type: "number" }] };
+  const operations = {
+    Get: read,
+    GetShelf: { ...read, messageKey: undefined, containment },
+    GetPrice: { ...read, reads: "prices" },
+    SetPrice: { writes: "prices" },
+  };
   const settings = {
-    database: database.url,
     redis: `redis://127.0.0.1:${redisPort}`,
     cache: { memory: `${MEMORY_MB}MB` },
     limits: { reply: "4MB" },
@@ -73,13 +60,20 @@ export async function startSystem(lab, { breakGuard }) {
   const flags = breakGuard ? ["--import", packagePath("bench/chaos/broken-guard.js")] : [];
   for (const [name, url] of [
     ["gateway A", link.url],
-    ["gateway B", database.url],
+    ["gateway B", sharedLink.url],
   ]) {
     const listen = await freePort();
     parts[name] = await restartable(() => lab.gateway({ ...settings, listen, database: url }, { flags }));
   }
-  parts.manager = await restartable(() =>
-    lab.spawn([process.execPath, CLI, "manager", "run", "--config", parts["gateway B"].child.file]),
-  );
-  return { parts, link, sql: database.sql, changesFile };
+  for (const name of ["manager 1", "manager 2"]) {
+    parts[name] = await restartable(() =>
+      lab.spawn([process.execPath, CLI, "manager", "run", "--config", parts["gateway B"].child.file]),
+    );
+  }
+  const managers = [parts["manager 1"], parts["manager 2"]];
+  parts["both managers"] = {
+    signal: (name) => managers.map((manager) => manager.signal(name)),
+    restart: () => Promise.all(managers.map((manager) => manager.restart())),
+  };
+  return { parts, link, postgres, changesFile };
 }

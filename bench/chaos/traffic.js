@@ -2,11 +2,12 @@ import { randomUUID } from "node:crypto";
 import { setTimeout as delay } from "node:timers/promises";
 import { post, TOKEN } from "../support/lab.js";
 import { envelope } from "../support/messages.js";
-import { invalidationOf } from "./model.js";
+import { invalidationOf, PRICES, readerOf } from "./model.js";
 
 export const GATEWAYS = ["gateway A", "gateway B"];
 export const USERS = ["user=ann", "user=bob"];
-export const KEYS = Array.from({ length: 16 }, (_, n) => (n < 12 ? `parcel${n}` : `price${n}`));
+export const KEYS = Array.from({ length: 18 }, (_, n) => `${n < 12 ? "parcel" : n < 16 ? "price" : "shelf"}${n}`);
+const BULK_KEYS = 2000;
 
 /** The callers. Every call through a gateway goes into the model. */
 export class Traffic {
@@ -18,7 +19,9 @@ export class Traffic {
 
   async call(gateway, operation, key, user = this.random.pick(USERS)) {
     const call = { gateway, operation, key, user, id: `urn:uuid:${randomUUID()}`, began: performance.now() };
-    const body = envelope(`<${operation}><key>${key}</key></${operation}>`, `<a:MessageID>${call.id}</a:MessageID>`);
+    if (operation === "GetShelf") call.most = this.random.pick(PRICES);
+    const content = `<key>${key}</key>${call.most ? `<most>${call.most}</most>` : ""}`;
+    const body = envelope(`<${operation}>${content}</${operation}>`, `<a:MessageID>${call.id}</a:MessageID>`);
     const url = gateway ? `${this.parts[gateway].child.url}/s` : this.parts.provider.child.url;
     const reply = await post(url, body, { headers: { Cookie: user }, timeout: 10_000 }).catch((error) => ({
       error: error.message,
@@ -29,12 +32,12 @@ export class Traffic {
   }
 
   read(gateway, key, user) {
-    return this.call(gateway, key.startsWith("price") ? "GetPrice" : "Get", key, user);
+    return this.call(gateway, readerOf(key), key, user);
   }
 
   /** Changes a key through a write, with a piggybacked invalidation, or at the provider with an invalidation after it. */
-  async change(key, gateway) {
-    const isDirect = key.startsWith("parcel") && this.random() < 0.6;
+  async change(key, gateway, otherKeys = []) {
+    const isDirect = !key.startsWith("price") && (otherKeys.length > 0 || this.random() < 0.6);
     const { version } = await this.call(
       isDirect ? undefined : gateway,
       isDirect ? "Set" : key.startsWith("price") ? "SetPrice" : "Ship",
@@ -42,7 +45,8 @@ export class Traffic {
     );
     if (!version) return;
     const url = `${this.parts[gateway].child.url}/_soapcache/invalidate/s?token=${TOKEN}`;
-    if (isDirect && (await post(url, envelope(invalidationOf(key))).catch(() => ({}))).status !== 200) return;
+    const message = envelope([...otherKeys, key].map(invalidationOf).join(""));
+    if (isDirect && (await post(url, message).catch(() => ({}))).status !== 200) return;
     this.model.changed(key, { version, gateway, durable: isDirect });
   }
 
@@ -66,6 +70,13 @@ export class Traffic {
       ...many(1, 50, (gateway) => this.read(gateway, `once${random.below(1e9)}`)),
       ...many(1, 50, (gateway) => this.call(gateway, "Pay", "account")),
       ...many(3, 400, changeTwice),
+      ...many(1, 4000, (gateway, key) =>
+        this.change(
+          key,
+          gateway,
+          Array.from({ length: BULK_KEYS }, () => `once${random.below(1e9)}`),
+        ),
+      ),
     ]);
   }
 }
