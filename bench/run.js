@@ -2,7 +2,18 @@
 import { cpus, totalmem } from "node:os";
 import { Lab } from "./support/lab.js";
 
-const NAMES = ["hits", "overhead", "limits", "sql", "batching", "sources", "containment", "scale", "memory"];
+const NAMES = [
+  "hits",
+  "overhead",
+  "limits",
+  "sql",
+  "batching",
+  "invalidation",
+  "sources",
+  "containment",
+  "scale",
+  "memory",
+];
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : NAMES;
 const unknown = chosen.find((name) => !NAMES.includes(name));
 if (unknown) {
