@@ -5,57 +5,87 @@ import { startGateway } from "../dist/index.js";
 import { median, row, target } from "./support/figures.js";
 import { post } from "./support/lab.js";
 import { envelope } from "./support/messages.js";
+import { SHAPES } from "./support/shapes.js";
 
-export const title = "The cost of large and awkward requests, and the longest that one holds the event loop";
+export const title = "The cost of large and awkward messages, and the longest that one holds the event loop";
 
-const fill = (piece) => (bytes) => piece.repeat(bytes / piece.length);
-const SHAPES = {
-  "small elements": fill("<v>1</v>"),
-  "one text": (bytes) => `<v>${fill("x")(bytes)}</v>`,
-  attributes: fill(`<v ${Array.from({ length: 900 }, (_, n) => `a${n}="1"`).join(" ")}/>`),
-  namespaces: fill('<p:v xmlns:p="urn:p">p:x</p:v>'),
-  references: (bytes) => `<v>${fill("&#233;&amp;")(bytes)}</v>`,
-  nesting: fill("<v>".repeat(190) + "</v>".repeat(190)),
-  gzip: fill("<v>1</v>"),
+/** Just under a megabyte, the most is done in one piece. The others are steps of ten. */
+const [SIZES, WORST_SIZE, RUNS] = [[15_000, 150_000, 1_500_000, 15_000_000], 1_000_000, 3];
+
+/** By the part that is enlarged, the service to call and the request. */
+const PARTS = {
+  Body: (number, content) => ["s", envelope(`<Get><v>${number}</v>${content()}</Get>`)],
+  Header: (number, content) => ["s", envelope(`<Get><v>${number}</v></Get>`, `<Note>${content()}</Note>`)],
+  reply: (number, _content, shape, bytes) => [
+    "shaped",
+    envelope(`<Get><v>${number}</v><shape>${shape}</shape><bytes>${bytes}</bytes></Get>`),
+  ],
+  "reply, under rules and with a secret": (number, _content, shape, bytes) => [
+    "ruled",
+    envelope(
+      `<Get><v>${number}</v><shape>${shape}</shape><bytes>${bytes}</bytes><Txn>order-${number}</Txn><Key>hunter2-9f8e</Key></Get>`,
+    ),
+  ],
 };
 
 export async function run(lab) {
-  const upstream = `${(await lab.provider()).url}/0/2048`;
-  const services = { s: { upstream, operations: { Get: { ttl: "1h", messageKey: "//v" } } } };
+  const { url } = await lab.provider();
+  const operations = { Get: { ttl: "1h", messageKey: "//v", credentials: "partition", history: 0 } };
+  const rules = { credentialFields: "//Key", perCallFields: "//Txn", volatileFields: "//At", lenient: true };
+  const services = {
+    s: { upstream: `${url}/0/2048`, operations },
+    shaped: { upstream: `${url}/0/shaped`, operations },
+    ruled: { upstream: `${url}/0/shaped`, operations, ...rules },
+  };
   // In this process, so that its event loop can be watched.
+  const database = (await lab.database()).url;
   const gateway = await startGateway({
     listen: 0,
     admin: { listen: 0 },
     logLevel: "error",
-    database: (await lab.database()).url,
+    secret: "0123456789abcdef",
+    database,
     services,
   });
   lab.cleanups.push(gateway.stop);
 
   let [number, worstRatio, worstStall] = [0, 0, 0];
-  for (const [shape, content] of Object.entries(SHAPES)) {
-    const times = {};
-    let stall = 0;
-    for (const bytes of [15_000, 150_000, 1_500_000, 15_000_000]) {
-      const runs = [];
-      for (let run = 0; run < 5; run++) {
-        const plain = Buffer.from(envelope(`<Get><v>${++number}</v>${content(bytes)}</Get>`));
-        const [body, headers] = shape === "gzip" ? [gzipSync(plain), { "Content-Encoding": "gzip" }] : [plain, {}];
-        const stalls = monitorEventLoopDelay({ resolution: 1 });
-        stalls.enable();
-        await delay(5);
-        const { ms, cache } = await post(`${gateway.url}/s`, body, { headers });
-        stalls.disable();
-        if (!cache.includes("stored")) throw new Error(`${shape}: ${cache}`);
-        runs.push(ms);
-        stall = Math.max(stall, stalls.max / 1e6);
+  const measure = async (part, shape, bytes) => {
+    const isPacked = shape === "gzip";
+    const [service, text] = PARTS[part](
+      ++number,
+      () => SHAPES[isPacked ? "small elements" : shape](bytes),
+      shape,
+      bytes,
+    );
+    const [body, headers] = isPacked ? [gzipSync(text), { "Content-Encoding": "gzip" }] : [Buffer.from(text), {}];
+    const stalls = monitorEventLoopDelay({ resolution: 1 });
+    stalls.enable();
+    await delay(5);
+    const { ms, cache } = await post(`${gateway.url}/${service}`, body, { headers, discard: true });
+    // Storing the reply is part of its cost.
+    await delay(bytes / 50_000);
+    stalls.disable();
+    if (!/stored|header-too-large/.test(cache)) throw new Error(`${part}, ${shape}: ${cache}`);
+    return { ms, stall: stalls.max / 1e6 };
+  };
+
+  for (const part of Object.keys(PARTS)) {
+    console.log(`  ${part}`);
+    for (const shape of [...Object.keys(SHAPES), ...(part === "Body" ? ["gzip"] : [])]) {
+      const times = {};
+      let stall = 0;
+      for (const bytes of [...SIZES, WORST_SIZE]) {
+        const runs = [];
+        for (let run = 0; run < RUNS; run++) runs.push(await measure(part, shape, bytes));
+        if (bytes !== WORST_SIZE) times[`${bytes / 1000} KB`] = median(runs.map(({ ms }) => ms));
+        stall = Math.max(stall, ...runs.map((one) => one.stall));
       }
-      times[`${bytes / 1000} KB`] = median(runs);
+      const values = Object.values(times);
+      worstRatio = Math.max(worstRatio, ...values.slice(1).map((ms, index) => ms / values[index]));
+      worstStall = Math.max(worstStall, stall);
+      row(`  ${shape}`, times, `ms; longest stall ${Math.round(stall)} ms`);
     }
-    const values = Object.values(times);
-    worstRatio = Math.max(worstRatio, ...values.slice(1).map((ms, index) => ms / values[index]));
-    worstStall = Math.max(worstStall, stall);
-    row(shape, times, `ms; longest stall ${Math.round(stall)} ms`);
   }
   target("the worst cost of ten times the size", worstRatio, { most: 15 });
   target("the longest stall", worstStall, { most: 100, unit: " ms" });

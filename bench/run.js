@@ -6,6 +6,7 @@ const NAMES = [
   "hits",
   "overhead",
   "limits",
+  "throttle",
   "sql",
   "batching",
   "invalidation",

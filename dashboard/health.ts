@@ -77,15 +77,30 @@ function tiles({ database, queue, history, memory }: Health): HTMLElement {
 
 function providersTable({ providers }: Health): HTMLElement {
   return table(
-    ["Service", "Address", "Last call", "#Calls", "#Failures"],
+    ["Service", "Address", "Last call", "#Calls", "#Failures", "#Quota used today", "#Waiting", "Held back"],
     providers.map((row) => [
       h("strong", {}, row.service),
       h("code", {}, row.upstream),
       row.calls > 0 ? stateOf(row.failure) : badge("plain", "None yet"),
       count(row.calls),
       count(row.failures),
+      quotaOf(row),
+      row.throttle ? count(row.throttle.waiting) : "–",
+      restraintOf(row),
     ]),
   );
+}
+
+function quotaOf({ throttle }: Health["providers"][number]): string {
+  if (!throttle) return "–";
+  return throttle.perDay ? `${count(throttle.dayCalls)} of ${count(throttle.perDay)}` : count(throttle.dayCalls);
+}
+
+function restraintOf({ down, heldOff: { tenants, longestMs } }: Health["providers"][number]): Child {
+  if (down) return [badge("bad", "Down"), h("small", {}, "one trial call at a time")];
+  if (tenants === 0) return "–";
+  const who = tenants === 1 ? "1 tenant" : `${count(tenants)} tenants`;
+  return [badge("warn", "Holding off"), h("small", {}, `${who}, for ${duration(longestMs)}`)];
 }
 
 function sourcesTable({ sources }: Health): HTMLElement {

@@ -215,15 +215,16 @@ begin
 end
 $$;
 
--- Stores a batch of replies, the current table and the history together.
-create function soapcache_private.store(records jsonb) returns void language plpgsql
+-- Stores a batch of replies, the current table and the history together. A single reply may have its body
+-- beside its record.
+create function soapcache_private.store(records jsonb, one_body bytea default null) returns void language plpgsql
 set enable_seqscan = off set jit = off set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 declare
   arrivals soapcache_private.arrival[] := array(
     select row(decode(id, 'hex'), service, operation, "serviceKey", "messageKey", variant, reach, reads,
       to_timestamp("requestedAt" / 1000), to_timestamp("storedAt" / 1000), soapcache_private.from_ms("expiresAt"),
-      soapcache_private.from_ms("staleUntil"), meta, decode(body, 'base64'), text, request, epoch, "clockAhead", content,
-      history, refresh, overtaken)::soapcache_private.arrival
+      soapcache_private.from_ms("staleUntil"), meta, coalesce(one_body, decode(body, 'base64')), text, request, epoch,
+      "clockAhead", content, history, refresh, overtaken)::soapcache_private.arrival
     from jsonb_populate_recordset(null::soapcache_private.wire_record, records));
   ids bytea[] := array(select distinct id from unnest(arrivals));
   known bytea[];

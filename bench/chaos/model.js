@@ -20,6 +20,8 @@ export class Model {
   calls = [];
   faults = [];
   changes = new Map();
+  /** For each spell of throttling, the reads that reached the provider. */
+  throttled = [];
 
   /** The gateway answered a write, or acknowledged an invalidation, for this version. Only the latter is durable for sure. */
   changed(key, change) {
@@ -30,9 +32,10 @@ export class Model {
   judge(longestWaitMs) {
     return this.calls.flatMap((call) => {
       const during = this.faults.filter(({ from, to }) => from <= call.ended && to >= call.began);
-      // A merged call shares the fate of one that may have begun up to a timeout earlier.
+      // A merged call shares the fate of one that may have begun up to a timeout earlier. So does one that goes by a
+      // trial call, and the provider's Retry-After is as long.
       const joinedFailure =
-        call.cache?.includes("collapsed") &&
+        /collapsed|provider-down|held-off/.test(call.cache ?? "") &&
         this.faults.some(
           ({ part, from, to }) => part === "provider" && from <= call.began && call.began <= to + TIMEOUT_MS,
         );

@@ -32,21 +32,28 @@ const MANNERS = {
     const dripping = setInterval(() => (letters.length > 0 ? response.write(letters.shift()) : response.end()), 100);
     response.writeHead(200, XML).on("close", () => clearInterval(dripping));
   },
+  throttling: (response) => response.writeHead(429, { "Retry-After": 1 }).end("Slow down"),
+  hanging: () => undefined,
   HTML: (response) =>
     response
       .writeHead(Math.random() < 0.5 ? 200 : 502, { "Content-Type": "text/html" })
       .end("<html><body>Sorry</body></html>"),
 };
 let manner = "good";
+/** Since the manner last changed. */
+let reads = 0;
 
 async function answer(request, response) {
   if (request.method === "PUT") {
     manner = request.url.slice(1);
-    return response.end();
+    response.end(String(reads));
+    reads = 0;
+    return;
   }
   const text = Buffer.concat(await request.toArray()).toString();
   const [, id, operation, key] = /MessageID>([^<]*).*<(\w+)><key>([^<]*)/.exec(text);
-  if (!operation.startsWith("Get")) {
+  if (operation.startsWith("Get")) reads++;
+  else {
     appendFileSync(file, `${key} ${id}\n`);
     change(key);
   }
@@ -54,7 +61,8 @@ async function answer(request, response) {
   const most = Number(/<most>(\d+)/.exec(text)?.[1] ?? 0);
   const books = PRICES.filter((price) => price <= most).map((price) => `<book><price>${price}</price></book>`);
   const result = `<Result>${key} ${request.headers.cookie} ${versions.get(key) ?? 0}</Result>`;
-  const body = envelope(most ? `<Shelf>${result}<books>${books.join("")}</books></Shelf>` : result, header);
+  const padding = key.startsWith("large") ? `<Scan>${"x".repeat(3.5 * 2 ** 20)}</Scan>` : "";
+  const body = envelope(most ? `<Shelf>${result}<books>${books.join("")}</books></Shelf>` : result + padding, header);
   // A reply that was read before a change may so arrive after that change's invalidation.
   if (operation.startsWith("Get")) await delay(20 * Math.random());
   MANNERS[manner](response, body);

@@ -1,5 +1,6 @@
 // npm run chaos. docs/faults.md says what it does and what it checks.
 import { randomUUID } from "node:crypto";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { setTimeout as delay } from "node:timers/promises";
 import { parseArgs } from "node:util";
@@ -21,7 +22,42 @@ const { values: options } = parseArgs({
 });
 const MOST_MB = MEMORY_MB + 250;
 
-function faultsOf({ parts, link, postgres }) {
+/** Callers who send a megabyte and leave, and callers who stop reading a large hit. Each fault ends with them gone. */
+function callerFaults(traffic, manner) {
+  let sockets = [];
+  let sending = null;
+  const leave = () => {
+    clearInterval(sending);
+    for (const socket of sockets.splice(0)) socket.destroy();
+  };
+  const sendAndLeave = () => {
+    const socket = traffic.sendUnread("gateway A", randomUUID(), `<p>${"x".repeat(2 ** 20)}</p>`);
+    setTimeout(() => socket.destroy(), 100);
+  };
+  return [
+    {
+      part: "provider",
+      name: "a hanging provider, and callers who leave",
+      begin: async () => {
+        await manner("hanging");
+        sending = setInterval(sendAndLeave, 25);
+      },
+      end: () => Promise.resolve(leave()).then(() => manner("good")),
+    },
+    {
+      name: "80 stalled readers",
+      begin: async () => {
+        const key = `large${randomUUID()}`;
+        sockets = [traffic.sendUnread("gateway A", key)];
+        await once(sockets[0], "readable");
+        for (let reader = 1; reader < 80; reader++) sockets.push(traffic.sendUnread("gateway A", key));
+      },
+      end: leave,
+    },
+  ];
+}
+
+function faultsOf({ parts, link, postgres }, traffic, model) {
   const manner = (name) => fetch(`${parts.provider.child.url}/${name}`, { method: "PUT" });
   const processFaults = ["provider", "PostgreSQL", "Redis", "manager 1", "both managers", "gateway A"].flatMap(
     (part) => {
@@ -47,6 +83,13 @@ function faultsOf({ parts, link, postgres }) {
       begin: () => manner(name),
       end: () => manner("good"),
     })),
+    {
+      part: "provider",
+      name: "throttling replies",
+      begin: () => manner("throttling"),
+      end: async () => model.throttled.push(Number(await (await manner("good")).text())),
+    },
+    ...callerFaults(traffic, manner),
     {
       part: "PostgreSQL",
       name: "silence every connection",
@@ -114,7 +157,7 @@ async function run(lab) {
 
   await delay(2000 * options.seconds);
   for (let round = 0; round < Math.min(Number(options.rounds), 100); round++) {
-    for (const fault of faultsOf(system)) {
+    for (const fault of faultsOf(system, traffic, model)) {
       await fault.prepare?.();
       const window = { ...fault, from: performance.now(), to: Infinity };
       model.faults.push(window);
@@ -144,11 +187,17 @@ async function run(lab) {
   const arrivals = readFileSync(system.changesFile, "utf8").trim().split("\n");
   const hits = model.calls.filter(({ cache }) => cache?.includes("; hit")).length;
   if (new Set(arrivals).size < arrivals.length) violations.push(["an uncached call was sent twice", {}]);
+  // Each second, each user may find out anew on each gateway, with the few calls that are under way together.
+  const mostThrottled = 3 * GATEWAYS.length * USERS.length * (1.25 * options.seconds + 1);
+  if (model.throttled.some((reads) => reads > mostThrottled))
+    violations.push(["Retry-After was not heeded", model.throttled]);
   if (peakMb > MOST_MB) violations.push([`a gateway grew past ${MOST_MB} MB`, { peakMb }]);
   if (hits < model.calls.length / 5) violations.push(["too few hits to show anything", { hits }]);
   console.log(
     `${model.calls.length} calls, ${hits} hits, ${derived} derived, ${[...model.changes.values()].flat().length} changes, ${model.faults.length} faults.`,
   );
+  if (model.throttled.length > 0)
+    console.log(`Reads that reached a throttling provider: ${model.throttled.join(", ")}.`);
   console.log(
     `The longest call with a store or the queue down: ${model.longestWait().toFixed(0)} ms. Peak memory: ${peakMb.toFixed(0)} MB.`,
   );

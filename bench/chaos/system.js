@@ -51,7 +51,7 @@ export async function startSystem(lab, { breakGuard }) {
   const settings = {
     redis: `redis://127.0.0.1:${redisPort}`,
     cache: { memory: `${MEMORY_MB}MB` },
-    limits: { reply: "4MB" },
+    limits: { reply: "4MB", inFlight: "64MB", slowSender: "2s" },
     manager: { enabled: false },
     services: {
       s: { upstream: parts.provider.child.url, timeout: `${TIMEOUT_MS}ms`, invalidationToken: TOKEN, operations },

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { connect } from "node:net";
 import { setTimeout as delay } from "node:timers/promises";
 import { post, TOKEN } from "../support/lab.js";
 import { envelope } from "../support/messages.js";
@@ -33,6 +34,22 @@ export class Traffic {
 
   read(gateway, key, user) {
     return this.call(gateway, readerOf(key), key, user);
+  }
+
+  /** Sends a read that the model does not see, and reads nothing of its reply. */
+  sendUnread(gateway, key, padding = "") {
+    const body = envelope(
+      `<Get><key>${key}</key>${padding}</Get>`,
+      `<a:MessageID>urn:uuid:${randomUUID()}</a:MessageID>`,
+    );
+    const socket = connect(Number(new URL(this.parts[gateway].child.url).port), "127.0.0.1").on(
+      "error",
+      () => undefined,
+    );
+    socket.write(
+      `POST /s HTTP/1.1\r\nHost: x\r\nContent-Type: text/xml\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
+    );
+    return socket;
   }
 
   /** Changes a key through a write, with a piggybacked invalidation, or at the provider with an invalidation after it. */

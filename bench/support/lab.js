@@ -127,13 +127,13 @@ export async function until(condition, seconds = 60, everyMs = 25) {
 
 const agent = new Agent({ keepAlive: true });
 
-export function post(url, body, { headers, timeout = 60_000 } = {}) {
+export function post(url, body, { headers, discard, timeout = 60_000 } = {}) {
   const started = performance.now();
   return new Promise((resolve, reject) => {
     const sent = request(url, { method: "POST", agent, timeout, headers: { ...HEADERS, ...headers } }, (response) => {
       const chunks = [];
       response.on("error", reject).on("data", (chunk) => {
-        if (chunks.push(chunk) > 400) sent.destroy(new Error("the reply does not end"));
+        if (!discard && chunks.push(chunk) > 400) sent.destroy(new Error("the reply does not end"));
       });
       response.on("end", () => {
         const ms = performance.now() - started;

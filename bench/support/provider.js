@@ -2,7 +2,8 @@
 
 import { createServer } from "node:http";
 import { afterReads } from "../../dist/ways-in/http/turns.js";
-import { bookReply, reply } from "./messages.js";
+import { bookReply, envelope, reply } from "./messages.js";
+import { SHAPES } from "./shapes.js";
 
 const [port, kind] = process.argv.slice(2);
 const fixed = new Map();
@@ -16,6 +17,12 @@ function bare(request, response) {
   request.resume().on("end", kind === "batched" ? () => afterReads(send) : send);
 }
 
+function replyFor(size, textOf) {
+  if (size === "shaped") return envelope(`<Result>${SHAPES[textOf("shape")](Number(textOf("bytes")))}</Result>`);
+  if (size.startsWith("books")) return bookReply(Number(size.slice(5)), textOf("genre"), textOf("maxPrice"));
+  return reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"), textOf("TransactionId"));
+}
+
 function provider(request, response) {
   if (request.method === "GET") return response.end(String(calls));
   const [, delay, size] = request.url.split("/");
@@ -25,9 +32,7 @@ function provider(request, response) {
     calls++;
     const text = Buffer.concat(chunks).toString();
     const textOf = (name) => new RegExp(`${name}>([^<]*)`).exec(text)?.[1];
-    const body = size.startsWith("books")
-      ? bookReply(Number(size.slice(5)), textOf("genre"), textOf("maxPrice"))
-      : reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"), textOf("TransactionId"));
+    const body = replyFor(size, textOf);
     const send = () =>
       response
         .writeHead(200, { "Content-Type": "text/xml; charset=utf-8", "Content-Length": Buffer.byteLength(body) })

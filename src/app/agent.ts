@@ -44,8 +44,7 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
       const { cache, locks, sources } = await shutdown.guard(() => startCore(own, shutdown));
       // This opens the connection, which the first call would not wait for.
       await locks.unlock("");
-      const memo = new Memo({ cache, locks, log });
-      shutdown.onStop(() => memo.drain());
+      const memo = new Memo({ cache, log });
       running = { shutdown, memo, sources, invalidations: cache.invalidations };
       outage.recovered();
     } catch (error) {

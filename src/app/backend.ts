@@ -1,6 +1,6 @@
 import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
-import { cacheIdOf, createSlowPool, openDatabase, type Sql } from "../storage/database/database.js";
+import { cacheIdOf, createPool, createSlowPool, openDatabase, type Sql } from "../storage/database/database.js";
 import { startEmbedded } from "../storage/database/embedded/server.js";
 import { createLogPool } from "../storage/database/log.js";
 import { CacheQueue } from "../storage/queue/queue.js";
@@ -16,6 +16,8 @@ export interface Database {
   logSql: Sql;
   /** For removals, whose time grows with the cache. */
   slowSql: Sql;
+  /** For throttles, whose calls must not wait behind other work. It connects only if there is one. */
+  throttleSql: Sql;
 }
 
 /** The configured database's address, or that of the embedded one, which is started if need be. */
@@ -38,6 +40,7 @@ export async function startDatabase(config: Config, shutdown: Shutdown, log: Log
     sql: await openDatabase(url, "cache"),
     logSql: createLogPool(url),
     slowSql: createSlowPool(url, "sweep"),
+    throttleSql: createPool(url, "throttle", { max: 2, query_timeout: 5 }),
   };
   shutdown.onStop(() => Promise.all(Object.values(pools).map((pool) => pool.end({ timeout: 1 }))));
   return { ...server, ...pools };

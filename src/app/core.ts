@@ -1,4 +1,5 @@
 import type { Clock } from "../base/clock.js";
+import { InFlight } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
 import { Cache } from "../cache/lookup/cache.js";
 import { Manager } from "../cache/manager/manager.js";
@@ -13,9 +14,11 @@ import { forReload } from "../config/reload.js";
 import type { Config } from "../config/schema.js";
 import { Locks } from "../storage/database/locks.js";
 import { RuleTable } from "../storage/database/rules.js";
+import { ThrottleTable } from "../storage/database/throttles.js";
 import { VersionTable } from "../storage/database/versions.js";
 import { WsdlTable } from "../storage/database/wsdls.js";
 import type { CacheQueue } from "../storage/queue/queue.js";
+import { Guards } from "../upstream/guard/guards.js";
 import { type Database, startDatabase, startQueue } from "./backend.js";
 import type { Shutdown } from "./shutdown.js";
 
@@ -72,6 +75,7 @@ export async function startCore(
   const cache = new Cache({
     ...database,
     queue,
+    locks,
     memoryBytes: Math.floor(memoryBytes * (1 - MEMO_SHARE - ROWS_SHARE)),
     queueBytes: () => queueBytes,
     clock,
@@ -84,7 +88,7 @@ export async function startCore(
   });
   // What silenced the log's connection has silenced the idle ones too, and each would cost a query its time limit.
   cache.on("reconnected", () => {
-    for (const pool of [sql, logSql, slowSql]) pool.close().catch(() => undefined);
+    for (const pool of [sql, logSql, slowSql, database.throttleSql]) pool.close().catch(() => undefined);
   });
   await cache.start();
   await synced;
@@ -97,7 +101,11 @@ export async function startCore(
   const readSources = createReadSources(memoryBytes * ROWS_SHARE);
   const services = new Services({ config, learnt: rules, sources, readSources, wsdls: new WsdlTable(sql), log });
   shutdown.onStop(() => services.close());
-  const calls = new Calls({ cache, memoBytes, clock, log });
+  const guards = new Guards({ table: new ThrottleTable(database.throttleSql), clock, log });
+  shutdown.onStop(() => guards.stop());
+  await guards.configure(config.services);
+  const inFlight = new InFlight(() => services.config.limits.inFlight / config.workers);
+  const calls = new Calls({ cache, guards, inFlight, memoBytes, clock, log });
 
   if (manages) {
     const refresh = async (name: string, request: unknown): Promise<void> => {
@@ -117,6 +125,7 @@ export async function startCore(
     services.validate(next);
     await sources.configure(next.sources);
     services.replace(next);
+    await guards.configure(next.services);
     queueBytes = next.limits.queue;
     log.level = next.logLevel;
     if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");

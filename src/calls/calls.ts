@@ -1,10 +1,15 @@
 import type { Clock } from "../base/clock.js";
+import { type InFlight, roomSoon } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
 import type { Cache } from "../cache/lookup/cache.js";
 import type { Invoke, Live } from "../cache/lookup/flights.js";
-import type { Entry } from "../storage/database/entry.js";
+import { ageOf } from "../cache/lookup/freshness.js";
+import { contentCodings } from "../formats/http/compression.js";
+import type { Entry, Value } from "../storage/database/entry.js";
+import type { Guards } from "../upstream/guard/guards.js";
 import { Counters } from "./counting/counters.js";
 import { ProviderTime } from "./counting/provider-time.js";
+import { overloaded } from "./live/admission.js";
 import { callLive } from "./live/live-call.js";
 import type { Cached, Plan } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
@@ -16,22 +21,27 @@ import { fits } from "./replies/gate.js";
 import type { Exchange } from "./replies/judge.js";
 import { freshVerdict, fromBypass, fromCopy, fromLive, fromRefusal, relay } from "./replies/outcome.js";
 import type { StoredReply } from "./replies/stored-reply.js";
-import { type CallRequest, Refusal } from "./request.js";
+import { type CallRequest, notSentRefusal, Refusal } from "./request.js";
 import type { Service } from "./service.js";
 
 export interface CallDeps {
   cache: Cache;
+  guards: Guards;
+  inFlight: InFlight;
   memoBytes: number;
   clock: Clock;
   log: Log;
 }
+
+/** The most that deflate can do. */
+const BEST_COMPRESSION = 1032;
 
 /** A SOAP call from start to end: plan it, look it up or call the provider, answer, and count. */
 export class Calls {
   readonly counters: Counters;
   readonly memo: PlanMemo;
 
-  constructor(private readonly deps: CallDeps) {
+  constructor(readonly deps: CallDeps) {
     this.counters = new Counters(deps.cache.usage, deps.log);
     this.memo = new PlanMemo(deps.memoBytes);
   }
@@ -48,7 +58,7 @@ export class Calls {
       if (entry) {
         const verdict = freshVerdict(entry, plan.cached, now);
         this.counters.count(plan, verdict, true, performance.now() - started);
-        return fromStored(entry as StoredReply, plan, verdict, now - entry.storedAt);
+        return fromStored(entry as StoredReply, forCaller(plan, request), verdict, ageOf(entry, now));
       }
     }
     return this.callInFull(service, request, plan);
@@ -69,15 +79,19 @@ export class Calls {
     const providerTime = new ProviderTime();
     let plan = remembered;
     let answer: Answer;
+    const letGo = this.deps.inFlight.hold(request.body);
     try {
-      plan ??= await planCall(service, request);
-      if (!remembered) this.memo.set(request, plan);
+      plan = forCaller(plan ?? (await this.plan(service, request)), request);
       const invoke = this.liveCall(plan, request, providerTime);
-      answer = await (plan.cached ? this.throughCache(plan, plan.cached, request, invoke) : this.bypass(plan, invoke));
+      answer = await (plan.cached
+        ? this.throughCache(plan, plan.cached, request, invoke)
+        : this.bypass(plan, request, invoke));
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       plan ??= emptyPlan(service, request);
       answer = fromRefusal(error, plan);
+    } finally {
+      letGo();
     }
 
     const { status, verdict } = answer;
@@ -88,9 +102,22 @@ export class Calls {
     return answer;
   }
 
-  private async bypass(plan: Plan, invoke: Invoke<Exchange>): Promise<Answer> {
+  /** A compressed request is counted with what it may unpack to. Throws Refusal. */
+  private async plan(service: Service, request: CallRequest): Promise<Plan> {
+    const { inFlight } = this.deps;
+    const { limits } = service;
+    const isPacked = contentCodings(request.headers).length > 0;
+    const unpacked = isPacked ? Math.min(request.body.length * BEST_COMPRESSION, limits.decompressed) : 0;
+    const claim = (): boolean => inFlight.claim(unpacked);
+    if (isPacked && !(await roomSoon(claim))) throw notSentRefusal(overloaded(limits.inFlight));
+    const plan = await planCall(service, request).finally(() => inFlight.count(-unpacked));
+    this.memo.set(request, plan);
+    return plan;
+  }
+
+  private async bypass(plan: Plan, request: CallRequest, invoke: Invoke<Exchange>): Promise<Answer> {
     if (plan.demand.onlyIfCached) throw notCached();
-    return fromBypass(await this.deps.cache.lookup.callAlone(invoke), plan);
+    return fromBypass(await this.deps.cache.lookup.callAlone(invoke, request), plan);
   }
 
   private async throughCache(
@@ -100,7 +127,9 @@ export class Calls {
     invoke: Invoke<Exchange>,
   ): Promise<Answer> {
     const { cache, clock } = this.deps;
-    const outcome = await cache.lookup.lookUp({ ...cached, accepts: (value) => fits(value, plan, request) }, invoke);
+    const accepts = (value: Value): boolean => fits(value, plan, request);
+    const outcome = await cache.lookup.lookUp({ ...cached, caller: request, accepts }, invoke);
+    if (outcome.kind === "provider-down") throw providerDown(plan.service.name);
     if (outcome.kind === "not-cached") throw notCached();
     if (outcome.kind === "live") return await fromLive(outcome, plan);
 
@@ -117,7 +146,7 @@ export class Calls {
     const { lookup, entries } = this.deps.cache;
     const { service, operation, cached } = plan;
     const { mark } = entries;
-    const { live } = await lookup.callAlone(invoke);
+    const { live } = await lookup.callAlone(invoke, { inBackground: true }, true);
     if (live.kind === "provider-failed" || !cached?.derivation || !operation) return void live.discard?.();
     if ((await contradicts(live, derived as StoredReply, plan)) && entries.stands(derived.key, mark)) {
       service.rules.learn(operation, { disproved: cached.derivation.rule.digest });
@@ -128,17 +157,31 @@ export class Calls {
   }
 
   private liveCall(plan: Plan, request: CallRequest, providerTime: ProviderTime): Invoke<Exchange> {
-    const { cache, clock } = this.deps;
-    return () =>
-      callLive(plan, request, {
-        invalidations: cache.invalidations,
-        clock,
-        onProviderCall: (ms, failure) => {
-          providerTime.add(ms, () => this.counters.background(plan));
-          this.counters.providerCalled(plan.service.name, ms, failure);
+    const { cache, guards, inFlight, clock } = this.deps;
+    return (audience) =>
+      callLive(
+        { plan, request, audience, guard: guards.of(plan.service.name) },
+        {
+          inFlight,
+          invalidations: cache.invalidations,
+          clock,
+          onProviderCall: (ms, failure) => {
+            providerTime.add(ms, () => this.counters.background(plan));
+            this.counters.providerCalled(plan.service.name, ms, failure);
+          },
         },
-      });
+      );
   }
+}
+
+/** A remembered plan serves callers who know the gateway by different addresses. */
+function forCaller(plan: Plan, { callerUrl }: CallRequest): Plan {
+  return callerUrl && plan.rule?.rewriteUrls.length ? { ...plan, gatewayUrl: callerUrl() } : plan;
+}
+
+function providerDown(service: string): Refusal {
+  const text = `the provider of "${service}" keeps failing, and a trial call has not found it back`;
+  return new Refusal("provider-down", { side: "server", text, retryAfterMs: 1000 });
 }
 
 /** RFC 9111, section 5.2.1.7. */

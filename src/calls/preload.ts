@@ -21,7 +21,7 @@ export async function preload(service: Service, { calls, gatewayUrl, log, signal
       // A call that is not cacheable may be a payment, and must not go out at every start.
       const { bypass } = await planCall(service, request);
       if (bypass) throw new Error(`it is not cacheable: ${bypass}`);
-      const { verdict, rest } = await calls.call(service, request);
+      const { verdict, rest } = await calls.call(service, { ...request, inBackground: true });
       rest?.destroy();
       if (verdict.detail) throw new Error(verdict.detail);
     } catch (error) {

@@ -1,4 +1,5 @@
 import type { Readable } from "node:stream";
+import type { Caller } from "../cache/lookup/audience.js";
 import type { Limits } from "../config/schema.js";
 import { formatSize } from "../config/values.js";
 import { DecompressedTooLarge, decompress } from "../formats/http/compression.js";
@@ -7,11 +8,12 @@ import { Unreadable } from "../formats/soap/envelope.js";
 import type { Fault } from "../formats/soap/fault.js";
 import { type Message, readMessage } from "../formats/soap/message.js";
 import { XmlLimitExceeded } from "../formats/xml/scan.js";
-import type { PinnedConnection } from "../upstream/connections.js";
+import type { NotSent } from "../upstream/guard/not-sent.js";
+import type { PinnedConnection } from "../upstream/pools.js";
 import type { Reason } from "./reasons.js";
 
 /** A SOAP call, whichever way it came in. */
-export interface CallRequest {
+export interface CallRequest extends Caller {
   /** What follows the service's name in the URL: a path suffix, a query, or "". */
   path: string;
   headers: RawHeaders;
@@ -21,6 +23,8 @@ export interface CallRequest {
   pinned?: PinnedConnection | undefined;
   /** The gateway's address, for a provider's callbacks. */
   gatewayUrl(): string;
+  /** Its address as this caller knows it. Only callers over HTTP have one. */
+  callerUrl?: (() => string) | undefined;
 }
 
 /** The gateway answers with a fault of its own and calls nobody. */
@@ -33,9 +37,16 @@ export class Refusal extends Error {
   }
 }
 
+export function notSentRefusal({ reason, message, retryAfterMs }: NotSent): Refusal {
+  const text = `the call was not sent: ${message}`;
+  return new Refusal(reason, { side: "server", status: 503, text, retryAfterMs });
+}
+
 /** XPath's node sets take quadratic time, so a Body with more nodes than this is keyed by its exact text. */
 const BODY_NODES = 4000;
 export const HEADER_NODES = 2000;
+/** A Header is put in canonical form in one piece. A large SAML assertion has a tenth of this. */
+const HEADER_LENGTH = 2 ** 20;
 
 /** Throws Unreadable for what cannot be understood, and Refusal past a limit. */
 export async function readRequest(
@@ -50,6 +61,7 @@ export async function readRequest(
       maxDepth: limits.depth,
       bodyNodes,
       headerNodes: HEADER_NODES,
+      headerLength: HEADER_LENGTH,
     });
   } catch (error) {
     if (error instanceof DecompressedTooLarge) {

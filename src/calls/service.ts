@@ -3,9 +3,11 @@ import type { Limits } from "../config/schema.js";
 import { invalidationToken } from "../config/secrets.js";
 import type { ServiceConfig } from "../config/service.js";
 import type { WsdlTable } from "../storage/database/wsdls.js";
+import { Addresses } from "../upstream/addresses.js";
 import { Connections } from "../upstream/connections.js";
 import { Catalog } from "../upstream/wsdl/catalog.js";
 import type { ReadSources } from "./containment/rows.js";
+import { secretsInUrl } from "./keys/secrets.js";
 import { ServiceRules, type ServiceRulesDeps } from "./rules/service-rules.js";
 
 export interface ServiceDeps extends ServiceRulesDeps {
@@ -22,6 +24,7 @@ export class Service {
   readonly limits: Limits;
   readonly upstream: URL;
   readonly connections: Connections;
+  readonly addresses: Addresses;
   readonly wsdl: Catalog;
   readonly rules: ServiceRules;
   readonly readSources: ReadSources | undefined;
@@ -36,7 +39,10 @@ export class Service {
     this.limits = deps.config.limits;
     this.upstream = new URL(this.config.upstream);
     this.connections = new Connections(this.config, this.limits.reply);
-    this.wsdl = new Catalog({ name, config: this.config, table: deps.wsdls, log: deps.log });
+    this.addresses = new Addresses(name, deps.config);
+    const urls = [this.upstream, URL.parse(this.config.wsdl ?? "")].filter((url) => url !== null);
+    const secrets = urls.flatMap(secretsInUrl).map(({ value }) => value);
+    this.wsdl = new Catalog({ name, config: this.config, secrets, table: deps.wsdls, log: deps.log });
     this.rules = new ServiceRules(name, deps);
     this.readSources = deps.readSources;
   }

@@ -6,9 +6,12 @@ import { Service, type ServiceDeps } from "./service.js";
 /** The services of the config in force. */
 export class Services {
   private current: Map<string, Service>;
+  /** Those that are also served at a `path`. */
+  withPaths: Service[];
 
   constructor(private deps: ServiceDeps) {
     this.current = build(deps);
+    this.withPaths = this.all().filter(({ config }) => config.path);
   }
 
   get config(): Config {
@@ -17,7 +20,7 @@ export class Services {
 
   /** How long a call under way may still take. */
   get longestCall(): number {
-    return Math.max(0, ...this.all().map((service) => service.config.timeout));
+    return Math.max(0, ...this.all().map(({ config }) => config.timeout + (config.throttle?.wait ?? 0)));
   }
 
   get(name: string): Service | undefined {
@@ -40,6 +43,7 @@ export class Services {
     this.close();
     this.deps = deps;
     this.current = next;
+    this.withPaths = this.all().filter((service) => service.config.path);
   }
 
   /**

@@ -7,7 +7,7 @@ import { fitsPattern } from "../config/patterns.js";
 import { namespacesOf, type ServiceConfig, settingsNeedingTtl } from "../config/service.js";
 import { nearest } from "../config/values.js";
 import { Expression } from "../formats/xml/xpath.js";
-import { tlsOptionsOf } from "../upstream/connections.js";
+import { tlsOptionsOf } from "../upstream/tls.js";
 import { operationsOf } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { offlineService } from "./offline.js";

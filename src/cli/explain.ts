@@ -14,7 +14,7 @@ import { headerValue, parseMediaType, unquote } from "../formats/http/headers.js
 import { createPool } from "../storage/database/database.js";
 import { runningUrl } from "../storage/database/embedded/server.js";
 import { RuleTable } from "../storage/database/rules.js";
-import { PinnedConnection } from "../upstream/connections.js";
+import { PinnedConnection } from "../upstream/pools.js";
 import { type CommonOptions, type Facts, factRows, report, requireService, table, withHeaderLines } from "./common.js";
 import { explainReply, type ReplyOptions } from "./explain-reply.js";
 import { offlineService } from "./offline.js";

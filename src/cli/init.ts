@@ -13,7 +13,7 @@ import { type OperationSummary, summaryOf } from "../upstream/wsdl/model/summary
 import { crawl, firstAddress, type Snapshot } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { type Hints, hintsIn, looksLikeRead } from "./init-hints.js";
-import { withoutLogin, withReferences } from "./url-secrets.js";
+import { withoutSecretsOf, withReferences } from "./url-secrets.js";
 
 interface InitOptions extends CommonOptions {
   cache?: string[];
@@ -78,7 +78,7 @@ function addressesOf(
 ): { settings: Addresses; environment: Record<string, string> } {
   const isOwn = root.protocol !== "file:" && /^\?(single)?wsdl$/i.test(root.search);
   const ownUrl = isOwn ? root.href.replace(/\?.*/, "") : undefined;
-  const address = options.upstream ?? withoutLogin(ownUrl ?? firstAddress(snapshot) ?? NO_ADDRESS);
+  const address = options.upstream ?? withoutSecretsOf(root, ownUrl ?? firstAddress(snapshot) ?? NO_ADDRESS);
   if (address === NO_ADDRESS) note("warning: the WSDL has no usable address; set upstream in the config");
   const upstream = withReferences(address, name);
 

@@ -4,9 +4,9 @@ import { systemClock } from "../base/clock.js";
 import { UserError } from "../base/errors.js";
 import { createLog } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
+import { DEFAULT_SERVICE } from "../config/routes.js";
 import type { Config } from "../config/schema.js";
 import { type Address, address } from "../config/values.js";
-import { DEFAULT_SERVICE } from "../ways-in/gateway/routes.js";
 import { type CommonOptions, parseFlag, print, reloadSignal, stopSignal } from "./common.js";
 
 interface ServeOptions extends CommonOptions {

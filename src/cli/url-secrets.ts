@@ -1,4 +1,4 @@
-import { suggestsSecret } from "../calls/keys/secret-names.js";
+import { looksRandom, namesSecret } from "../calls/keys/secret-names.js";
 
 /** A URL as a config may hold it, and the environment variables that it then needs, with their values. */
 export interface Referenced {
@@ -7,9 +7,16 @@ export interface Referenced {
   environment: Record<string, string>;
 }
 
-export function withoutLogin(url: string): string {
-  const parsed = URL.parse(url);
-  return parsed?.username || parsed?.password ? Object.assign(parsed, { username: "", password: "" }).href : url;
+/** The address without a login, and without the keys that fetched the WSDL which gives it. */
+export function withoutSecretsOf(wsdl: URL, address: string): string {
+  const url = URL.parse(address);
+  if (!url) return address;
+  const isKey = (pair: string): boolean =>
+    namesSecret(pair.split("=", 1)[0] ?? "") && wsdl.searchParams.has(pair.split("=", 1)[0] ?? "");
+  const pairs = url.search.slice(1).split("&");
+  if (!url.username && !url.password && !pairs.some(isKey)) return address;
+  return Object.assign(url, { username: "", password: "", search: pairs.filter((pair) => !isKey(pair)).join("&") })
+    .href;
 }
 
 /** Puts references in place of a URL's password and of query parameters that look like keys. Their names start with `prefix`. */
@@ -22,12 +29,13 @@ export function withReferences(url: string, prefix: string): Referenced {
   };
   const text = url
     .replaceAll("${", () => "$${")
-    .replace(/^(https?:\/\/)([^/?#:]*)(?::([^/?#]*))?@/i, (_login, scheme, user, password) =>
-      // With no password, the user name is a token.
-      password ? `${scheme}${user}:${refer("password", password)}@` : `${scheme}${refer("user", user)}@`,
-    )
+    .replace(/^(https?:\/\/)([^/?#:]*)(?::([^/?#]*))?@/i, (_login, scheme, user, password = "") => {
+      // With no password or an "X", the user name is a token.
+      const name = password.length <= 1 || looksRandom(user) ? refer("user", user) : user;
+      return `${scheme}${name}${password && `:${refer("password", password)}`}@`;
+    })
     .replace(/(?<=[?&])([\w.-]+)=([^&#]+)/g, (pair, name, value) =>
-      suggestsSecret(name) ? `${name}=${refer(name, value)}` : pair,
+      namesSecret(name) ? `${name}=${refer(name, value)}` : pair,
     );
   return { text, environment };
 }

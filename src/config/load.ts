@@ -126,7 +126,7 @@ function resolveFiles(config: Config, base: string): Config {
   fix(config.bridge.tls, "cert", "key");
   for (const service of Object.values(config.services)) {
     fix(service, "wsdl", "wsdlRoot");
-    fix(service.tls, "ca", "cert", "key");
+    fix(service.tls, "ca", "cert", "key", "pfx");
     for (const request of service.preload) fix(request, "file");
   }
   return config;

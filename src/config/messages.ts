@@ -2,7 +2,7 @@ import { Cron } from "croner";
 import { z } from "zod";
 import { describeError } from "../base/errors.js";
 import { keepsEntries } from "./retiring.js";
-import { choice, duration, list, section, text } from "./values.js";
+import { choice, duration, list, section, text, timeZone } from "./values.js";
 
 // The settings that describe a provider's messages.
 
@@ -25,15 +25,15 @@ export const MESSAGE_SETTINGS = {
   credentialFields: list(text).prefault([]),
   perCallFields: list(perCallField).prefault([]),
   volatileFields: keepsEntries(list(text).prefault([])),
+  rewriteUrls: list(text).prefault([]),
   replies: list(replyRule).prefault([]),
 };
 
 export type MessageSettings = z.output<z.ZodObject<typeof MESSAGE_SETTINGS>>;
 
-export const schedule = section({ cron: text, timezone: text.prefault("UTC") }).check(({ value, issues }) => {
+export const schedule = section({ cron: text, timezone: timeZone.prefault("UTC") }).check(({ value, issues }) => {
   const refuse = (key: string, message: string): unknown =>
     issues.push({ code: "custom", input: value, path: [key], message });
-  if (!isTimeZone(value.timezone)) return void refuse("timezone", "must be an IANA time zone, such as Europe/Berlin");
   try {
     // The library takes a text with a colon for a single date.
     const comes = !value.cron.includes(":") && new Cron(value.cron, { timezone: value.timezone }).nextRun();
@@ -42,14 +42,6 @@ export const schedule = section({ cron: text, timezone: text.prefault("UTC") }).
     refuse("cron", `must be a cron pattern, such as "0 16 * * 1-5" (${describeError(error)})`);
   }
 });
-
-function isTimeZone(timeZone: string): boolean {
-  try {
-    return !!new Intl.DateTimeFormat("en", { timeZone });
-  } catch {
-    return false;
-  }
-}
 
 /** An expression in the config, and where it stands. */
 export interface Placed {
@@ -60,11 +52,12 @@ export interface Placed {
 }
 
 export function expressionsIn(settings: MessageSettings): Placed[] {
-  const fields = (key: "credentialFields" | "volatileFields"): Placed[] =>
+  const fields = (key: "credentialFields" | "volatileFields" | "rewriteUrls"): Placed[] =>
     settings[key].map((source, index) => ({ path: [key, index], source, role: "selects" }));
   return [
     ...fields("credentialFields"),
     ...fields("volatileFields"),
+    ...fields("rewriteUrls"),
     ...settings.perCallFields.flatMap((field, index) =>
       Object.entries(field).map(([side, source]) => ({
         path: ["perCallFields", index, side],

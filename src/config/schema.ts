@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
+import { collisionOf } from "./routes.js";
 import { service } from "./service.js";
 import { dataPathOf, source } from "./sources.js";
 import {
@@ -65,13 +66,17 @@ export const configSchema = section({
     decompressed: size.prefault("16MB"),
     reply: size.prefault("16MB"),
     queue: size.refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" }).prefault("1GB"),
+    inFlight: size.refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" }).prefault("512MB"),
     depth: integer(8, 500).prefault(200),
     slowSender: interval.prefault("30s"),
   }).prefault({}),
   sources: mapping(source, name).prefault({}),
   services: mapping(service, name),
 }).check(({ value, issues }) => {
-  for (const [serviceName, { operations }] of Object.entries(value.services)) {
+  for (const [serviceName, { operations, path: route }] of Object.entries(value.services)) {
+    const collision = collisionOf(serviceName, value.services);
+    const message = `collides with ${collision}`;
+    if (collision) issues.push({ code: "custom", input: route, path: ["services", serviceName, "path"], message });
     for (const [pattern, settings] of Object.entries(operations)) {
       for (const key of ["reads", "writes"] as const) {
         try {

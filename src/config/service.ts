@@ -3,6 +3,7 @@ import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js
 import { containment, expressionProblems } from "./containment.js";
 import { expressionsIn, MESSAGE_SETTINGS, type Placed, schedule } from "./messages.js";
 import { fitsPattern } from "./patterns.js";
+import { providerTls, routePath, throttle } from "./provider.js";
 import { keepsEntries, retiringSettings } from "./retiring.js";
 import { sqlCredentialNames, sqlSettings } from "./sql.js";
 import { choice, duration, flag, fraction, integer, interval, list, mapping, section, text, url } from "./values.js";
@@ -47,13 +48,6 @@ const operation = section({
   error: "cannot go with writes: a cached call would not reach the provider",
 });
 
-const providerTls = section({
-  ca: keepsEntries(text.optional()),
-  cert: text.optional(),
-  key: keepsEntries(text.optional()),
-  passphrase: keepsEntries(text.optional()),
-}).refine((files) => !files.cert === !files.key, { error: "needs both cert and key, or neither" });
-
 const preloaded = z.preprocess(
   (input: unknown) => (typeof input === "string" ? { file: input } : input),
   section({ file: text, action: text.optional() }),
@@ -61,11 +55,15 @@ const preloaded = z.preprocess(
 
 const unchecked = section({
   upstream: url("http", "https"),
+  path: keepsEntries(routePath.optional()),
   wsdl: keepsEntries(text.optional()),
   wsdlRoot: keepsEntries(text.optional()),
   timeout: keepsEntries(interval.prefault("30s")),
   tls: providerTls.optional(),
   proxy: keepsEntries(url("http", "https").optional()),
+  keepAlive: keepsEntries(flag.prefault(true)),
+  lenient: flag.prefault(false),
+  throttle: keepsEntries(throttle.optional()),
   serviceKey: text.optional(),
   namespaces: mapping(text).prefault({}),
   providerRules: flag.prefault(true),

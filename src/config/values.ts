@@ -79,6 +79,14 @@ export const flag = scalar("true or false", (text) => (text === "true" ? true : 
 
 export const text = scalar("some text", (value) => value || undefined, { secret: true });
 
+export const timeZone = scalar("an IANA time zone, such as Europe/Berlin", (name) => {
+  try {
+    return new Intl.DateTimeFormat("en", { timeZone: name }) && name;
+  } catch {
+    return undefined;
+  }
+});
+
 export const address = scalar("host:port, such as 127.0.0.1:8080", (value): Address | undefined => {
   const match = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(value);
   if (!match || Number(match[3]) > 65535) return undefined;

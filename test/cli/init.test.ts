@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { looksLikeRead } from "../../src/cli/init-hints.js";
+import { dump } from "../support/dump.js";
 import { client, test } from "../support/fixtures.js";
 import { read } from "../support/manual.js";
 import { CLI } from "../support/processes.js";
@@ -26,6 +27,22 @@ test("a login in the WSDL's URL fetches the WSDL alone, and its password stays o
   expect((await gateway.get("/tracking?wsdl")).status).toBe(200);
   await gateway.call("<a/>");
   expect(provider.last.headers.authorization).toBeUndefined();
+});
+
+test("nor does a key that the WSDL repeats in its address go into upstream, or into the database", async ({
+  world,
+  provider,
+}) => {
+  const path = "/svc?wsdl&apikey=k-9f8e7d";
+  provider.documents[path] = WSDL.replace(/location="[^"]*"/, `location="${provider.url}?v=2&amp;apikey=k-9f8e7d"`);
+  const url = new URL(path, provider.url).href;
+  await world.cli("init", url.replace("//", "//token-9f8e7d:X@"));
+  expect(configIn(world)).toContain(`upstream: ${provider.url}?v=2\n`);
+  expect(configIn(world)).not.toContain("9f8e7d");
+
+  const served = await (await world.gateway({ service: { wsdl: url } })).get("/tracking?wsdl");
+  expect(served.status).toBe(200);
+  expect(served.text + (await dump(world))).not.toContain("9f8e7d");
 });
 
 test("init proposes credentialFields, rewriteTo and storePrivate only where the WSDL gives cause", async ({

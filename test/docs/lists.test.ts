@@ -15,7 +15,9 @@ test("the page on why a call was not cached has every detail, each once and with
 function settingsIn({ shape }) {
   return Object.entries(shape).flatMap(([name, setting]) => {
     const inner = setting.unwrap?.() ?? setting;
-    return inner.shape && name !== "sql" ? settingsIn(inner).map((key) => `${name}.${key}`) : name;
+    return inner.shape && name !== "sql" && name !== "throttle"
+      ? settingsIn(inner).map((key) => `${name}.${key}`)
+      : name;
   });
 }
 

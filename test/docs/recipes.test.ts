@@ -46,7 +46,10 @@ const RUNS = {
     expect(await call(ask(4))).toMatchObject({ how: "stale-provider-failure", text: reply(4) });
   },
 
-  async salesforce({ how, settle }, world) {
+  async salesforce({ call, how, settle }, world) {
+    world.provider.answer(envelope(`<loginResponse><serverUrl>${world.provider.url}/00Dx</serverUrl></loginResponse>`));
+    expect(textIn((await call(envelope("<login/>"))).text, "serverUrl")).toMatch(/\/salesforce\/00Dx$/);
+
     const query = (session, soql = "SELECT Id FROM Account") =>
       envelope(`<query xmlns="urn:partner.soap.sforce.com"><queryString>${soql}</queryString></query>`, {
         header: `<SessionHeader xmlns="urn:partner.soap.sforce.com"><sessionId>00Dx!${session}</sessionId></SessionHeader>`,

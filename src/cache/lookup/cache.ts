@@ -4,6 +4,7 @@ import type { Log } from "../../base/log.js";
 import type { Sql } from "../../storage/database/database.js";
 import { EntryTable } from "../../storage/database/entries.js";
 import { type Changes, Feed } from "../../storage/database/feed.js";
+import type { Locks } from "../../storage/database/locks.js";
 import { InvalidationLog } from "../../storage/database/log.js";
 import { Outbox } from "../../storage/queue/outbox.js";
 import type { CacheQueue } from "../../storage/queue/queue.js";
@@ -14,6 +15,7 @@ import { ProviderHealth } from "./health.js";
 import { Invalidations } from "./invalidations.js";
 import { Lookup } from "./lookup.js";
 import { MemoryTier } from "./memory.js";
+import { Turns } from "./turns.js";
 import { Usage } from "./usage.js";
 
 export interface CacheOptions {
@@ -22,6 +24,7 @@ export interface CacheOptions {
   sql: Sql;
   logSql: Sql;
   queue: CacheQueue;
+  locks: Locks;
   memoryBytes: number;
   /** `limits.queue`, which a reload may change. */
   queueBytes(): number;
@@ -40,8 +43,10 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
   readonly follower: Follower;
   readonly outbox: Outbox;
   readonly usage: Usage;
+  readonly turns: Turns;
+  readonly health = new ProviderHealth();
 
-  constructor({ url, embedded, sql, logSql, queue, memoryBytes, queueBytes, clock, log }: CacheOptions) {
+  constructor({ url, embedded, sql, logSql, queue, locks, memoryBytes, queueBytes, clock, log }: CacheOptions) {
     super();
     const memory = new MemoryTier(memoryBytes);
     const onChanges = (changes: Changes): void => this.follow(changes);
@@ -52,8 +57,9 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
     const stored = new InvalidationLog(logSql);
     const invalidations = new Invalidations({ memory, stored, outbox, follower, clock, log });
     const entries = new Entries({ memory, table, outbox, follower, invalidations, log });
-    const health = new ProviderHealth();
-    const flights = new Flights({ entries, follower, health, clock });
+    const { health } = this;
+    this.turns = new Turns(locks, follower);
+    const flights = new Flights({ entries, follower, health, turns: this.turns, clock });
     this.usage = new Usage(outbox, clock);
     this.lookup = new Lookup({ entries, flights, follower, health, usage: this.usage, clock });
     this.invalidations = invalidations;
@@ -69,6 +75,7 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
 
   /** Hands what is buffered to the database and the queue. */
   async stop(): Promise<void> {
+    await this.turns.drain();
     await this.invalidations.stop();
     await this.usage.stop();
     await this.outbox.close(DRAIN_LIMIT_MS);

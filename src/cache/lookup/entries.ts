@@ -37,6 +37,8 @@ export type RecordExtras = Pick<EntryRecord, "text" | "content" | "history" | "r
 
 const MOST_READS = 2000;
 const WARM_BATCH = 200;
+/** A job is JSON, and making and reading that holds the event loop for about 10 ms a megabyte. */
+const LARGEST_QUEUED = 4 * 2 ** 20;
 
 /** Memory in front of the table. Nothing that an invalidation has overtaken enters either. */
 export class Entries {
@@ -110,14 +112,18 @@ export class Entries {
 
     const { key, body, ...rest } = entry;
     const facts = { epoch: start.epoch, clockAhead: follower.clockAhead, request, ...(overtaken && { overtaken }) };
-    const record = (): EntryRecord => ({
-      ...storable({ ...key, ...rest, ...extras, ...facts }),
-      body: body.toString("base64"),
-    });
+    const head = (): Omit<EntryRecord, "body"> => storable({ ...key, ...rest, ...extras, ...facts });
+    const record = (): EntryRecord => ({ ...head(), body: body.toString("base64") });
+    const write = async (): Promise<boolean> =>
+      follower.reachable &&
+      (await table.storeOne(head(), body).then(
+        () => true,
+        () => false,
+      ));
     const bytes = sizeOf(entry, extras, request);
     if (onWrite && follower.reachable && !overtaken) {
-      onWrite(table.store([record()]).catch(() => void outbox.addInTurn("entries", bytes, record)));
-    } else await outbox.addInTurn("entries", bytes, record);
+      onWrite(write().then((isWritten) => isWritten || void outbox.addInTurn("entries", bytes, record)));
+    } else await outbox.addInTurn("entries", bytes, record, body.length > LARGEST_QUEUED ? write : undefined);
     return !overtaken;
   }
 

@@ -1,13 +1,17 @@
 import type { Clock } from "../../base/clock.js";
 import type { Entry, Key, Value } from "../../storage/database/entry.js";
+import { Audience, MOST_BACKGROUND_CALLS } from "./audience.js";
 import type { CallStart, Entries, RecordExtras } from "./entries.js";
 import { type Follower, TRUST_MS } from "./follower.js";
 import type { Policy } from "./freshness.js";
 import type { ProviderHealth } from "./health.js";
+import type { Turns } from "./turns.js";
 
 interface LiveBase<Result> {
   /** For the caller who made the call. */
   result: Result;
+  /** The provider's part of the time, where the call may also have waited to go out. */
+  tookMs?: number;
   /** Frees `result` if that caller has gone. */
   discard?(): void;
 }
@@ -31,8 +35,10 @@ export interface Failed<Result> extends LiveBase<Result> {
   kind: "provider-failed";
   cause: string;
   value?: Value | undefined;
-  /** The failure came as a reply. Unless that is in `value`, callers who waited make their own call. */
-  replied?: boolean;
+  /** Unless it is in `value`, callers who waited make their own call. */
+  forCallerAlone?: boolean;
+  /** The call was kept back or broken off, so it says nothing of the provider. */
+  notSent?: boolean;
   /** It says nothing of other keys. */
   ofKeyAlone?: boolean;
 }
@@ -41,7 +47,7 @@ export interface Failed<Result> extends LiveBase<Result> {
 export type Live<Result> =
   Storable<Result> | (LiveBase<Result> & { kind: "unstorable"; value?: Value | undefined }) | Failed<Result>;
 
-export type Invoke<Result> = () => Promise<Live<Result>>;
+export type Invoke<Result> = (audience: Audience) => Promise<Live<Result>>;
 
 export interface Landed<Result> {
   live: Live<Result>;
@@ -49,8 +55,21 @@ export interface Landed<Result> {
   entry?: Entry | undefined;
 }
 
-export interface Flight<Result> {
-  landed: Promise<Landed<Result>>;
+/** Another process made the call while this one waited for its turn. */
+export interface Found {
+  found: Entry;
+}
+
+/** What a flight knows of its first caller. */
+export interface Occasion {
+  hasCopy?: () => Promise<boolean>;
+  /** Set if processes take turns: how long to wait, and how to look for what another has stored. */
+  turn?: { waitMs: number; stored(): Promise<Entry | undefined> } | undefined;
+}
+
+export interface Flight<Result, End = Landed<Result> | Found> {
+  landed: Promise<End>;
+  audience: Audience;
   start: CallStart;
   startedAt: number;
 }
@@ -59,6 +78,7 @@ export interface FlightDeps {
   entries: Entries;
   follower: Follower;
   health: ProviderHealth;
+  turns: Turns;
   clock: Clock;
 }
 
@@ -68,11 +88,16 @@ const REFRESH_LEAD = { share: 0.1, least: 2000, most: 300_000 };
 /** Live calls: one per key at a time, each keeping its own reply. */
 export class Flights {
   private readonly byKey = new Map<string, Flight<unknown>>();
+  private readonly background = new Set<Audience>();
 
   constructor(private readonly deps: FlightDeps) {}
 
   get count(): number {
     return this.byKey.size;
+  }
+
+  get hasRoomInBackground(): boolean {
+    return this.background.size < MOST_BACKGROUND_CALLS;
   }
 
   /** The call in flight for this key, unless it may have begun before an invalidation. */
@@ -83,8 +108,17 @@ export class Flights {
     return safe ? (flight as Flight<Result>) : undefined;
   }
 
-  lead<Result>(key: Key, invoke: Invoke<Result>): Flight<Result> {
-    const flight = this.alone(invoke, key);
+  lead<Result>(key: Key, invoke: Invoke<Result>, { hasCopy, turn }: Occasion = {}): Flight<Result> {
+    const flight = this.begin(hasCopy, async (audience, start): Promise<Landed<Result> | Found> => {
+      if (!turn) return await this.call(invoke, audience, start, key);
+      const { turns } = this.deps;
+      try {
+        const found = await turns.take(key, turn.waitMs, turn.stored);
+        return found ? { found } : await this.call(invoke, audience, start, key, turns.onWrite);
+      } finally {
+        void turns.end(key);
+      }
+    });
     this.byKey.set(key.id, flight);
     const leave = (): void => {
       if (this.byKey.get(key.id) === flight) this.byKey.delete(key.id);
@@ -94,16 +128,37 @@ export class Flights {
   }
 
   /** A call that nobody else may join. */
-  alone<Result>(invoke: Invoke<Result>, key?: Key): Flight<Result> {
-    const { entries, clock, health } = this.deps;
-    const start = entries.startCall(clock.now());
+  alone<Result>(invoke: Invoke<Result>, key?: Key, hasCopy?: Occasion["hasCopy"]): Flight<Result, Landed<Result>> {
+    return this.begin(hasCopy, (audience, start) => this.call(invoke, audience, start, key));
+  }
+
+  private begin<End>(
+    hasCopy: Occasion["hasCopy"] = async () => false,
+    fly: (audience: Audience, start: CallStart) => Promise<End>,
+  ): Flight<never, End> {
+    const start = this.deps.entries.startCall(this.deps.clock.now());
+    const audience = new Audience(this.background, hasCopy);
+    const landed = fly(audience, start).finally(() => audience.end());
+    return { landed, audience, start, startedAt: performance.now() };
+  }
+
+  private async call<Result>(
+    invoke: Invoke<Result>,
+    audience: Audience,
+    start: CallStart,
+    key?: Key,
+    onWrite?: RecordExtras["onWrite"],
+  ): Promise<Landed<Result>> {
     const startedAt = performance.now();
-    const landed = invoke().then(async (live): Promise<Landed<Result>> => {
-      if (key && live.kind === "provider-failed") health.failed(key, performance.now() - startedAt, !!live.ofKeyAlone);
-      else if (key) health.answered(key, live.kind === "storable");
-      return { live, entry: live.kind === "storable" ? await this.keep(live, start) : undefined };
-    });
-    return { landed, start, startedAt };
+    const live = await invoke(audience);
+    if (key) this.noteHealth(key, live, live.tookMs ?? performance.now() - startedAt);
+    return { live, entry: live.kind === "storable" ? await this.keep({ onWrite, ...live }, start) : undefined };
+  }
+
+  private noteHealth(key: Key, live: Live<unknown>, afterMs: number): void {
+    const { health } = this.deps;
+    if (live.kind !== "provider-failed") health.answered(key, afterMs, live.kind === "storable");
+    else if (!live.notSent) health.failed(key, afterMs, !!live.ofKeyAlone);
   }
 
   private async keep(live: Storable<unknown>, start: CallStart): Promise<Entry | undefined> {

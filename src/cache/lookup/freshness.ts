@@ -72,5 +72,10 @@ function isStaleAtMost(limit: number, entry: Listed, rules: FreshnessRules, now:
 }
 
 function isYoungEnough(entry: Listed, { demand }: FreshnessRules, now: number): boolean {
-  return demand.maxAge === undefined || Math.max(0, now - entry.storedAt) < demand.maxAge;
+  return demand.maxAge === undefined || ageOf(entry, now) < demand.maxAge;
+}
+
+/** With the age that the reply had already when it came (RFC 9111, section 4.2.3). A ttl counts from when it came. */
+export function ageOf({ storedAt, meta }: Listed, now: number): number {
+  return Math.max(0, now - storedAt) + ((meta as { priorAgeMs?: number } | undefined)?.priorAgeMs ?? 0);
 }

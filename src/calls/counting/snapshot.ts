@@ -2,6 +2,7 @@ import type { Cache } from "../../cache/lookup/cache.js";
 import type { Tally } from "../../cache/lookup/usage.js";
 import type { SourceStatus, Sources } from "../../cache/sources/sources.js";
 import type { OutboxStatus } from "../../storage/queue/outbox.js";
+import type { GuardStatus } from "../../upstream/guard/guards.js";
 import type { Calls } from "../calls.js";
 import type { ProviderState } from "./counters.js";
 import type { Latency } from "./latency.js";
@@ -11,8 +12,11 @@ export interface Snapshot {
   tallies: Tally[];
   latencies: Latency[];
   providers: [service: string, state: ProviderState][];
+  guards: [service: string, status: GuardStatus][];
+  /** The services whose providers it takes to be down. */
+  down: string[];
   sources: SourceStatus[];
-  memory: { entries: number; bytes: number; residentBytes: number };
+  memory: { entries: number; bytes: number; inFlightBytes: number; residentBytes: number };
   buffer: OutboxStatus;
   /** How far its clock is ahead of the database's. */
   clockAheadMs: number;
@@ -22,15 +26,18 @@ export interface Snapshot {
   outdated?: boolean;
 }
 
-export function snapshotOf(cache: Cache, { counters, memo }: Calls, sources: Sources): Snapshot {
+export function snapshotOf(cache: Cache, { counters, memo, deps }: Calls, sources: Sources): Snapshot {
   return {
     tallies: [...cache.usage.totals()],
     latencies: counters.latencies.all(),
     providers: [...counters.providers],
+    guards: deps.guards.status(),
+    down: cache.health.servicesDown(),
     sources: sources.status(),
     memory: {
       entries: cache.memory.count,
       bytes: cache.memory.bytes + memo.bytes,
+      inFlightBytes: deps.inFlight.bytes,
       residentBytes: process.memoryUsage.rss(),
     },
     buffer: cache.outbox.status(),

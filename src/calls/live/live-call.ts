@@ -1,69 +1,150 @@
 import type { Readable } from "node:stream";
 import type { Clock } from "../../base/clock.js";
+import type { InFlight } from "../../base/in-flight.js";
 import type { Live } from "../../cache/lookup/flights.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
-import { hasAttachments, headerValue } from "../../formats/http/headers.js";
-import { ProviderFailure, type Reply } from "../../upstream/connections.js";
-import type { Plan } from "../planning/plan.js";
+import type { Reply } from "../../upstream/connections.js";
+import { ProviderFailure } from "../../upstream/failure.js";
+import { NotSent } from "../../upstream/guard/not-sent.js";
+import type { Permit } from "../../upstream/guard/own-calls.js";
 import type { Reason } from "../reasons.js";
-import { type Exchange, judge, unstorable } from "../replies/judge.js";
-import { saysUnavailable } from "../replies/meaning.js";
+import { pointedHeaders } from "../replies/addresses.js";
+import { type Exchange, judge, judgeStreamed } from "../replies/judge.js";
 import { piggybacked } from "../replies/provider-control.js";
 import { type CacheBlocks, readReply, watchStream } from "../replies/reading.js";
-import { type CallRequest, Refusal } from "../request.js";
-import { outgoingFor } from "./outgoing.js";
+import { notSentRefusal, Refusal } from "../request.js";
+import { admit, holdOff, type LiveCall } from "./admission.js";
+import { outgoingFor, type Prepared } from "./outgoing.js";
 import { asWrite } from "./writes.js";
 
 export interface LiveDeps {
   invalidations: Invalidations;
+  inFlight: InFlight;
   clock: Clock;
   /** Told of every call that went out, also those that no caller waits for. */
   onProviderCall(ms: number, failure: Reason | undefined): void;
 }
 
-/** One call to the provider, and the verdict on its reply. */
-export function callLive(plan: Plan, request: CallRequest, deps: LiveDeps): Promise<Live<Exchange>> {
-  return plan.writes ? asWrite(plan, deps.invalidations, () => call(plan, request, deps)) : call(plan, request, deps);
+/** What a call's sockets, timers and plan take, roughly. */
+const CALL_BYTES = 32 * 1024;
+/** Calls whose callers have left may go on while this share of `limits.inFlight` is in use. */
+const DESERTED_SHARE = 1 / 4;
+
+/** One call to the provider, if it is let out, and the verdict on its reply. */
+export async function callLive(call: LiveCall, deps: LiveDeps): Promise<Live<Exchange>> {
+  const { plan, request } = call;
+  const { inFlight, invalidations } = deps;
+  // The call may outlast its caller.
+  const letGo = inFlight.hold(request.body);
+  inFlight.count(CALL_BYTES);
+  try {
+    const permit = await admit(call, inFlight);
+    const send = (): Promise<Live<Exchange>> => callOnce(call, permit, deps);
+    const live = await (plan.writes ? asWrite(plan, invalidations, send) : send());
+
+    const { reply } = live.result;
+    const mayRepeat = plan.cached && reply instanceof ProviderFailure && reply.onReusedConnection;
+    return mayRepeat ? await callOnce(call, await admit(call, inFlight), deps, true) : live;
+  } catch (error) {
+    if (!(error instanceof NotSent)) throw error;
+    const { reason, forCallerAlone } = error;
+    const result = { reply: notSentRefusal(error), reason };
+    return { kind: "provider-failed", result, cause: reason, notSent: true, forCallerAlone };
+  } finally {
+    inFlight.count(-CALL_BYTES);
+    letGo();
+  }
 }
 
-async function call(plan: Plan, request: CallRequest, deps: LiveDeps): Promise<Live<Exchange>> {
-  const { clock, invalidations } = deps;
+async function callOnce(
+  call: LiveCall,
+  permit: Permit,
+  deps: LiveDeps,
+  onNewConnection = false,
+): Promise<Live<Exchange>> {
+  const { plan, request, audience } = call;
+  const { clock, inFlight } = deps;
+  const [started, sentAt] = [performance.now(), clock.now()];
+  let wasCancelled = false;
+  const onOpen = (cancel: () => void): void =>
+    audience.whenDeserted((isOneTooMany) => {
+      if (!isOneTooMany && inFlight.bytes <= inFlight.limit() * DESERTED_SHARE) return;
+      wasCancelled = true;
+      cancel();
+    });
+
+  let outgoing: Prepared | undefined;
+  let reply: Reply;
+  try {
+    outgoing = await outgoingFor(plan, request, sentAt);
+    reply = await plan.service.connections.send({
+      ...outgoing,
+      onNewConnection,
+      inFlight,
+      onOpen,
+      onSent: permit.sent,
+    });
+  } catch (error) {
+    const neverArrived = !outgoing || (error instanceof ProviderFailure && error.neverConnected);
+    if (neverArrived) permit.giveBack();
+    else permit.release();
+    const live = failed(error);
+    if (live.kind !== "provider-failed") return live;
+    const tookMs = performance.now() - started;
+    if (!wasCancelled) deps.onProviderCall(tookMs, live.result.reason);
+    return { ...live, tookMs, notSent: wasCancelled };
+  }
+
+  const ms = performance.now() - started;
+  const live = await verdictOn(reply, call, { ...outgoing, sentAt }, deps).finally(() => {
+    // After the hold-off that the reply may begin, so that no waiting call slips out before it.
+    if (reply.rest && !reply.rest.closed) reply.rest.once("close", permit.release);
+    else permit.release();
+  });
+  deps.onProviderCall(ms, live.kind === "provider-failed" ? live.result.reason : undefined);
+  return Object.assign(live, { tookMs: ms });
+}
+
+async function verdictOn(
+  reply: Reply,
+  call: LiveCall,
+  sent: Prepared & { sentAt: number },
+  { clock, invalidations, inFlight }: LiveDeps,
+): Promise<Live<Exchange>> {
+  const { plan, request } = call;
   const invalidate = async (blocks: CacheBlocks): Promise<void> => {
     const found = blocks.length > 0 ? await piggybacked(plan, blocks) : [];
     if (found.length > 0) await invalidations.invalidateSoon(found);
   };
-  const [started, sentAt] = [performance.now(), clock.now()];
+  const letGo = inFlight.hold(reply.body);
   let live: Live<Exchange>;
-  let ms: number;
   try {
-    const outgoing = await outgoingFor(plan, request, sentAt);
-    const reply = await plan.service.connections.send(outgoing);
-    ms = performance.now() - started;
-    if (reply.rest) live = streamed(watchStream(reply as Reply & { rest: Readable }, plan.service.limits, invalidate));
+    if (reply.rest) live = judgeStreamed(watchStream(reply as Reply & { rest: Readable }, plan.service, invalidate));
     else {
       const read = await readReply(reply, plan);
       await invalidate(read.blocks);
-      live = await judge(read, { plan, request, lease: outgoing.lease, sentAt, now: clock.now() });
+      live = await judge(read, { plan, request, lease: sent.lease, sentAt: sent.sentAt, now: clock.now() });
     }
-  } catch (error) {
-    if (error instanceof Refusal && error.fault.side === "client")
-      return { kind: "unstorable", result: { reply: error } };
-    if (!(error instanceof ProviderFailure || error instanceof Refusal)) throw error;
-    ms = performance.now() - started;
-    const reason: Reason = `provider-${error instanceof Refusal ? "unreachable" : error.kind}`;
-    live = { kind: "provider-failed", result: { reply: error, reason }, cause: reason };
+  } finally {
+    letGo();
   }
-  deps.onProviderCall(ms, live.kind === "provider-failed" ? live.result.reason : undefined);
+
+  if (live.result.reason === "provider-throttled") await holdOff(call, reply.headers, clock.now());
+  const own = live.result.reply as Reply;
+  if (request.callerUrl) {
+    live.result.reply = {
+      ...own,
+      headers: pointedHeaders(own.headers, sent, plan.service.addresses, request.callerUrl),
+    };
+  }
   return live;
 }
 
-/** Its body is not read, so a 500 may be the caller's own fault. */
-function streamed(reply: Reply): Live<Exchange> {
-  const discard = (): void => void reply.rest?.destroy();
-  if (saysUnavailable(reply.status)) {
-    const reason = "provider-error";
-    return { kind: "provider-failed", result: { reply, reason }, cause: reason, replied: true, discard };
-  }
-  const isMultipart = hasAttachments(headerValue(reply.headers, "content-type"));
-  return { ...unstorable(reply, isMultipart ? "attachments" : "too-large"), discard };
+function failed(error: unknown): Live<Exchange> {
+  if (error instanceof Refusal && error.fault.side === "client")
+    return { kind: "unstorable", result: { reply: error } };
+  if (!(error instanceof ProviderFailure || error instanceof Refusal)) throw error;
+  const reason: Reason = `provider-${error instanceof Refusal ? "unreachable" : error.kind}`;
+  const ofKeyAlone = reason === "provider-malformed";
+  return { kind: "provider-failed", result: { reply: error, reason }, cause: reason, ofKeyAlone };
 }

@@ -3,12 +3,15 @@ import { addressingBlocks } from "../../formats/soap/addressing.js";
 import { addBlock, INVALIDATE_ACTION, writeSubscription } from "../../formats/soap/cache-blocks.js";
 import { editMessage } from "../../formats/soap/message.js";
 import { type Edit, escapeXml, replaceContent } from "../../formats/xml/edit.js";
+import { GIVEN_PREFIX, type Target, targetBelow } from "../../upstream/addresses.js";
 import type { Outgoing } from "../../upstream/connections.js";
 import { PORT_PREFIX } from "../../upstream/wsdl/snapshot.js";
 import type { Plan } from "../planning/plan.js";
 import { LEASE_MARGIN_MS, type Lease } from "../replies/judge.js";
 import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { Service } from "../service.js";
+
+export type Prepared = Outgoing & Target & { lease?: Lease | undefined };
 
 const LONGEST_LEASE_MS = 366 * 86_400_000;
 /** How long a reply with attachments is held, in case it may be cached, for a call that is not known to be cacheable. */
@@ -19,14 +22,10 @@ export function invalidationPath(service: string): string {
 }
 
 /** The request for the provider: the caller's own bytes, but for the edits that the config asks for. */
-export async function outgoingFor(
-  plan: Plan,
-  request: CallRequest,
-  now: number,
-): Promise<Outgoing & { lease?: Lease | undefined }> {
+export async function outgoingFor(plan: Plan, request: CallRequest, now: number): Promise<Prepared> {
   const { service, cached } = plan;
   const target = await targetOf(service, request.path);
-  const plain: Outgoing = {
+  const plain: Prepared = {
     ...target,
     method: "POST",
     headers: request.headers,
@@ -59,22 +58,25 @@ export async function outgoingFor(
   return { ...plain, body, headers: withoutHeaders(request.headers, ...DESCRIBING_BYTES), lease };
 }
 
-/** The provider's URL for a path suffix and query. `/_port/<name>` stands for that WSDL port's own address. */
-async function targetOf(service: Service, path: string): Promise<{ url: URL; path: string }> {
-  let url = service.upstream;
-  let [suffix = "", query] = path.split(/\?(.*)/s);
-  if (suffix.startsWith(PORT_PREFIX)) {
-    const [name = "", rest = ""] = suffix.slice(PORT_PREFIX.length).split(/(\/.*)/s);
-    url = await portUrl(service, name);
-    suffix = rest;
-  }
+/**
+ * The provider's URL for a path suffix and query. `/_port/<name>` stands for that WSDL port's own address, and
+ * `/_at/<token>` for one that the provider gave.
+ */
+async function targetOf(service: Service, path: string): Promise<Target> {
+  const [whole = "", query] = path.split(/\?(.*)/s);
+  const prefix = [PORT_PREFIX, GIVEN_PREFIX].find((one) => whole.startsWith(one));
+  const [name = "", suffix = ""] = prefix ? whole.slice(prefix.length).split(/(\/.*)/s) : ["", whole];
   // Servers differ in what they take for "..", so any form of it is refused.
-  if (/(^|[/\\]|%2f|%5c)(\.|%2e|%252e){2}([/\\;#]|%2f|%5c|%3b|$)/i.test(suffix)) {
-    throw new Refusal("bad-path", { side: "client", status: 400, text: 'the path may not hold ".."' });
-  }
-  const pathname = suffix === "" || suffix === "/" ? url.pathname : url.pathname.replace(/\/$/, "") + suffix;
-  const search = query ? `${url.search || "?"}${url.search && "&"}${query}` : url.search;
-  return { url, path: pathname + search };
+  if (/(^|[/\\]|%2f|%5c)(\.|%2e|%252e){2}([/\\;#]|%2f|%5c|%3b|$)/i.test(suffix))
+    throw badPath('the path may not hold ".."');
+  if (!prefix) return targetBelow(service.upstream, suffix, query);
+  const url = prefix === PORT_PREFIX ? await portUrl(service, name) : service.addresses.given(name);
+  if (!url) throw badPath("the address in the path is not one that this gateway gave; log in again");
+  return targetBelow(url, suffix, query);
+}
+
+function badPath(text: string): Refusal {
+  return new Refusal("bad-path", { side: "client", status: 400, text });
 }
 
 async function portUrl(service: Service, name: string): Promise<URL> {

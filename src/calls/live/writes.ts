@@ -28,7 +28,13 @@ export async function asWrite(
   if (certain || !turnedDown) await outdate();
 
   // The provider may still be at work, and a reader may get in before it is done.
-  if (reason === "provider-timeout" || reason === "provider-reset" || status === 202 || status === 504) {
+  if (
+    reason === "provider-timeout" ||
+    reason === "provider-reset" ||
+    reason === "provider-malformed" ||
+    status === 202 ||
+    status === 504
+  ) {
     for (const factor of REPEATS)
       setTimeout(outdate, Math.min(factor * plan.service.config.timeout, 2 ** 31 - 1)).unref();
   }

@@ -1,11 +1,10 @@
 import type { Demand } from "../../cache/lookup/freshness.js";
 import type { Question } from "../../cache/lookup/question.js";
 import type { Coding } from "../../formats/http/compression.js";
-import type { MessageId } from "../../formats/soap/addressing.js";
 import type { SoapVersion } from "../../formats/soap/names.js";
 import type { Span } from "../../formats/xml/scan.js";
 import type { MessageKey } from "../keys/message-key.js";
-import { MESSAGE_ID, type PerCallField } from "../keys/per-call.js";
+import type { PerCallField } from "../keys/per-call.js";
 import type { Operation } from "../keys/request-key.js";
 import type { Secret } from "../keys/secret-search.js";
 import { notExempt } from "../keys/secrets.js";
@@ -22,13 +21,15 @@ export interface Plan {
   /** These two are undefined if the request cannot be understood. */
   operation?: Operation;
   rule?: OperationRule;
-  /** The WS-Addressing namespace of its MessageID. */
+  /** The WS-Addressing namespace that it uses. */
   addressing?: string | undefined;
   fields: readonly PerCallField[];
   /** The value of each of `fields`. Nothing else differs between the plans of a repeated request. */
   values: readonly string[];
   /** Where those values stand in the request's bytes, as far as nothing else in the plan depends on them. In order. */
   slots: readonly Slot[];
+  /** The gateway's address as this one caller knows it, where `rewriteUrls` needs it. It is never remembered. */
+  gatewayUrl?: string | undefined;
   /** Beside those among `values`. */
   secrets: readonly Secret[];
   demand: Demand;
@@ -68,15 +69,14 @@ export interface Cached extends Question {
 /** A batch may have thousands of fields. */
 const indexes = new WeakMap<Plan["fields"], Map<string, number>>();
 
-export function perCallValue({ fields, values }: Plan, id: string): string | undefined {
+/** Stands for `gatewayUrl` among the ids of per-call fields. */
+export const GATEWAY_URL = "gateway";
+
+export function perCallValue({ fields, values, gatewayUrl }: Plan, id: string): string | undefined {
+  if (id === GATEWAY_URL) return gatewayUrl;
   if (fields[0]?.id === id) return values[0];
   if (!indexes.has(fields)) indexes.set(fields, new Map(fields.map((field, at) => [field.id, at])));
   return values[indexes.get(fields)?.get(id) ?? -1];
-}
-
-export function messageIdIn(plan: Plan): MessageId | undefined {
-  const value = perCallValue(plan, MESSAGE_ID);
-  return plan.addressing && value ? { namespace: plan.addressing, value } : undefined;
 }
 
 /** Every secret that the provider was sent with this call. */

@@ -1,7 +1,7 @@
 import type { Demand } from "../../cache/lookup/freshness.js";
 import { contentCodings, preferredCoding } from "../../formats/http/compression.js";
 import { hasAttachments, headerTokens, headerValue, withoutHeaders } from "../../formats/http/headers.js";
-import { messageIdOf } from "../../formats/soap/addressing.js";
+import { addressingOf } from "../../formats/soap/addressing.js";
 import { Unreadable } from "../../formats/soap/envelope.js";
 import { guessVersion } from "../../formats/soap/fault.js";
 import { inBytes, type Message } from "../../formats/soap/message.js";
@@ -52,7 +52,7 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
 
   const operation = detach(operationOf(message));
   const rule = service.rules.of(operation);
-  const addressing = messageIdOf(message)?.namespace;
+  const addressing = addressingOf(message);
   return {
     ...asked,
     rulesVersion,

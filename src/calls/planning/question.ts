@@ -85,6 +85,8 @@ export async function questionFor(
     demand: call.demand,
     watch: rule.watch,
     derivation,
+    failsFast: true,
+    turnMs: rule.config.throttle && rule.config.timeout + rule.config.throttle.wait,
     underived: typeof search === "string" ? search : undefined,
     rule,
     // Where a port's address leads is in the WSDL.

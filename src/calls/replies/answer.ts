@@ -1,12 +1,13 @@
 import type { Readable } from "node:stream";
+import { SMALL_MESSAGE } from "../../base/in-flight.js";
 import { type Coding, compress } from "../../formats/http/compression.js";
 import { headerValue, withHeader } from "../../formats/http/headers.js";
-import { faultAddressing, type MessageId } from "../../formats/soap/addressing.js";
+import { faultAddressing } from "../../formats/soap/addressing.js";
 import { type Fault, renderFault } from "../../formats/soap/fault.js";
 import type { SoapVersion } from "../../formats/soap/names.js";
 import type { Reply } from "../../upstream/connections.js";
 import { type Plan, perCallValue } from "../planning/plan.js";
-import { bodyFor, type StoredReply } from "./stored-reply.js";
+import { bodyFor, echoesIn, piecesFor, type StoredReply } from "./stored-reply.js";
 
 /** "merged" waited for another caller's live call. "refused" got the gateway's own fault, with no call made. */
 export type OutcomeName = "fresh" | "stale" | "live" | "merged" | "bypass" | "refused";
@@ -24,6 +25,9 @@ export interface Answer {
   status: number;
   headers: string[];
   body: Buffer;
+  /** A large mended body, to be sent without a copy. Most of them are parts of `shared`. Reading `body` joins them. */
+  pieces?: readonly Buffer[];
+  shared?: Buffer;
   /** The rest of a reply that is streamed. */
   rest?: Readable | undefined;
   verdict: Verdict;
@@ -33,6 +37,9 @@ export interface Answer {
   fault?: boolean | undefined;
 }
 
+/** Each piece is a write of its own. */
+const MOST_PIECES = 1000;
+
 /** Compressed copies live as long as the entry's body does. */
 const compressed = new WeakMap<Buffer, Partial<Record<Coding, Buffer>>>();
 
@@ -41,23 +48,38 @@ function cacheStatus({ parameters, detail }: Verdict): string {
 }
 
 /** A promise only if the body has yet to be compressed. */
-export function fromStored(stored: StoredReply, plan: Plan, verdict: Verdict, ageMs = 0): Answer | Promise<Answer> {
-  const body = bodyFor(stored, (id) => perCallValue(plan, id));
-  const coding = stored.meta.compressible && plan.coding;
-  const build = (bytes: Buffer): Answer => {
-    const age = String(Math.max(0, Math.floor(ageMs / 1000)));
+export function fromStored(stored: StoredReply, plan: Plan, verdict: Verdict, ageMs: number): Answer | Promise<Answer> {
+  const { meta } = stored;
+  const valueFor = (id: string): string | undefined => perCallValue(plan, id);
+  const coding = meta.compressible && plan.coding;
+  const build = (body: Buffer, length = body.length): Answer => {
+    const age = String(Math.floor(ageMs / 1000));
     const headers = [
-      ...stored.meta.headers,
+      ...meta.headers,
       "Content-Length",
-      String(bytes.length),
+      String(length),
       "Age",
       age,
       "Cache-Status",
       cacheStatus(verdict),
     ];
     if (coding) headers.push("Content-Encoding", coding);
-    return { status: stored.meta.status, headers, body: bytes, verdict, fault: stored.meta.fault };
+    return { status: meta.status, headers, body, verdict, fault: meta.fault };
   };
+
+  const echoes = stored.body.length > SMALL_MESSAGE && !coding ? echoesIn(meta).length : 0;
+  if (echoes > 0 && echoes <= MOST_PIECES) {
+    const pieces = piecesFor(stored, valueFor);
+    const answer = build(
+      stored.body,
+      pieces.reduce((sum, { length }) => sum + length, 0),
+    );
+    let whole: Buffer | undefined;
+    const join = (): Buffer => (whole ??= Buffer.concat(pieces));
+    return Object.defineProperty({ ...answer, pieces, shared: stored.body }, "body", { get: join });
+  }
+
+  const body = bodyFor(stored, valueFor);
   if (!coding) return build(body);
   const ready = compressed.get(body)?.[coding];
   if (ready) return build(ready);
@@ -79,15 +101,22 @@ export function fromProvider({ status, headers: sent, body, rest }: Reply, verdi
 
 export function fromFault(
   fault: Fault,
-  caller: { version: SoapVersion; messageId?: MessageId | undefined },
+  {
+    version,
+    addressing,
+    messageId,
+  }: { version: SoapVersion; addressing?: string | undefined; messageId?: string | undefined },
   verdict: Verdict,
 ): Answer {
   const { status, contentType, body } = renderFault(
-    caller.version,
+    version,
     fault,
-    caller.messageId && faultAddressing(caller.messageId),
+    addressing && faultAddressing(addressing, messageId),
   );
-  return { ...fromProvider({ status, headers: ["Content-Type", contentType], body }, verdict), own: true };
+  const headers = ["Content-Type", contentType];
+  if (fault.retryAfterMs !== undefined)
+    headers.push("Retry-After", String(Math.max(1, Math.ceil(fault.retryAfterMs / 1000))));
+  return { ...fromProvider({ status, headers, body }, verdict), own: true };
 }
 
 export function refused(detail: string): Verdict {

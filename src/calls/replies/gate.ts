@@ -1,24 +1,25 @@
 import { sha256 } from "../../base/digest.js";
 import { charsetOf, headerTokens, type RawHeaders } from "../../formats/http/headers.js";
 import { faultOf } from "../../formats/soap/fault.js";
-import { inBytes } from "../../formats/soap/message.js";
+import { inBytes, type Message } from "../../formats/soap/message.js";
 import { echoesCredentials } from "../../formats/soap/security.js";
 import { decodeStart, encode } from "../../formats/xml/decode.js";
 import type { Value } from "../../storage/database/entry.js";
 import { namesIn } from "../keys/header-roles.js";
 import { isSurelySecret } from "../keys/secret-names.js";
 import { secretsInReplyHeader } from "../keys/secrets.js";
-import { type Cached, type Plan, perCallValue } from "../planning/plan.js";
+import { type Cached, GATEWAY_URL, type Plan, perCallValue } from "../planning/plan.js";
 import type { Reason } from "../reasons.js";
 import type { CallRequest } from "../request.js";
 import type { Meaning, OperationRule } from "../rules/operation-rule.js";
+import { addressesIn } from "./addresses.js";
 import { type Echoes, echoesOf } from "./echoes.js";
 import { saysUnavailable } from "./meaning.js";
 import { varyNames } from "./provider-control.js";
 import type { ReadReply } from "./reading.js";
 import { repeatedSecret } from "./repeated-secrets.js";
 import { looksLikeId, mentionsPerCall } from "./resemblance.js";
-import { asMeta, type Echo, type ReplyMeta, replayedHeaders, type StoredReply } from "./stored-reply.js";
+import { asMeta, type Echo, priorAgeIn, type ReplyMeta, replayedHeaders, type StoredReply } from "./stored-reply.js";
 
 // The one gate between a reply and other callers. Nothing is stored, or handed to a caller who waited, but what
 // `shareable` gave. Nothing is served fresh, stale, merged or derived but what `fits` the caller.
@@ -59,7 +60,7 @@ export async function shareable(read: ReadReply, meaning: Meaning, call: Call): 
   if (reason) return { reason };
 
   const echoes = message ? echoesOf(message, plan, request.body) : NO_ECHOES;
-  const slots = message ? inBytes(message, echoes.found, message.span.start) : [];
+  const slots = message ? slotsIn(message, echoes, plan) : [];
   const hasTwoRelatesTo = slots.filter(({ of }) => !of).length > 1;
   if (hasTwoRelatesTo || (slots.length > 0 && !message?.editable)) return { reason: "signed" };
 
@@ -67,6 +68,7 @@ export async function shareable(read: ReadReply, meaning: Meaning, call: Call): 
   const meta: ReplyMeta = {
     status: original.status,
     ...replayedHeaders(original.headers, (name, value) => isCallersHeader(name, value, plan, rule)),
+    priorAgeMs: priorAgeIn(original.headers),
     stamp: cached.stamp,
     ...asMeta(slots),
     alike: echoes.alike.length > 0 ? echoes.alike : undefined,
@@ -104,6 +106,17 @@ function markedAsCallers(read: ReadReply, meaning: Meaning, { rule, keyedHeaders
   if (message && echoesCredentials(message)) return "echoed-credentials";
   // 401, 403 and 429 are about one caller's standing.
   return meaning === "refusal" && original.status >= 400 && original.status < 500 ? "status" : undefined;
+}
+
+/** The bytes that each caller gets their own version of. */
+function slotsIn(message: Message, { found }: Echoes, plan: Plan): Echo[] {
+  const starts = new Set(found.map(({ start }) => start));
+  const addresses = addressesIn(message, plan).filter(({ start }) => !starts.has(start));
+  return inBytes(
+    message,
+    [...found, ...addresses].sort((a, b) => a.start - b.start),
+    message.span.start,
+  );
 }
 
 /** One that gives the caller a secret, or repeats a per-call value. */
@@ -156,7 +169,7 @@ function answersExtras({ extras }: ReplyMeta, cached: Cached): boolean {
 
 /** Whether it is known what the provider would have put wherever the reply repeats a per-call value. */
 function canMend({ echoes, alike, onlyWith }: ReplyMeta, plan: Plan): boolean {
-  if (echoes?.some(({ of }) => perCallValue(plan, of as string) === undefined)) return false;
+  if (echoes?.some(({ of = "" }) => of !== GATEWAY_URL && perCallValue(plan, of) === undefined)) return false;
   if (alike?.some((ids) => new Set(ids.map((id) => perCallValue(plan, id))).size > 1)) return false;
   return !onlyWith || Object.entries(onlyWith).every(([id, digest]) => digestOf(perCallValue(plan, id)) === digest);
 }

@@ -1,18 +1,21 @@
 import type { Live } from "../../cache/lookup/flights.js";
+import { hasAttachments, headerValue } from "../../formats/http/headers.js";
 import type { Message } from "../../formats/soap/message.js";
 import { XPathError } from "../../formats/xml/xpath.js";
 import type { Invalidation } from "../../storage/database/entry.js";
-import type { ProviderFailure, Reply } from "../../upstream/connections.js";
+import type { Reply } from "../../upstream/connections.js";
+import type { ProviderFailure } from "../../upstream/failure.js";
 import type { Cached, Plan } from "../planning/plan.js";
 import { planCall } from "../planning/planner.js";
 import { storedRequestOf } from "../planning/repeat.js";
 import type { Reason } from "../reasons.js";
 import type { CallRequest, Refusal } from "../request.js";
+import { pointedBody } from "./addresses.js";
 import { WARNINGS, warnOfRepeats, warnOfWithheld } from "./advice.js";
 import { type Call, shareable } from "./gate.js";
 import { keptRequest } from "./kept-request.js";
 import { lifetimeOf, type Times } from "./lifetime.js";
-import { type Classified, classify, saysUnavailable } from "./meaning.js";
+import { type Classified, classify, saysThrottled, saysUnavailable } from "./meaning.js";
 import { learn, noteServiceKey, providerRuleIn } from "./provider-control.js";
 import type { ReadReply } from "./reading.js";
 import { versionOf } from "./version.js";
@@ -41,9 +44,11 @@ export interface SentCall extends Times {
 export const LEASE_MARGIN_MS = 5000;
 
 /** The verdict on a reply: what it means, then who else may have it, then for how long. */
-export async function judge(read: ReadReply, call: SentCall): Promise<Live<Exchange>> {
+export async function judge(given: ReadReply, call: SentCall): Promise<Live<Exchange>> {
   const { plan } = call;
+  let read = given;
   try {
+    if (plan.gatewayUrl) read = { ...given, reply: pointedBody(given, plan) };
     const classified = classify(read, plan.rule);
     if (classified.meaning !== "result") return await judgeError(read, classified, call);
     const live = await judgeResult(read, classified, call);
@@ -57,7 +62,26 @@ export async function judge(read: ReadReply, call: SentCall): Promise<Live<Excha
   }
 }
 
-export function unstorable(reply: Reply, reason: Reason | undefined): Live<Exchange> & { kind: "unstorable" } {
+/** Its body is not read, so a 500 may be the caller's own fault. */
+export function judgeStreamed(reply: Reply): Live<Exchange> {
+  const discard = (): void => void reply.rest?.destroy();
+  const ofKeyAlone = saysThrottled(reply);
+  if (ofKeyAlone || saysUnavailable(reply.status)) {
+    const reason = ofKeyAlone ? "provider-throttled" : "provider-error";
+    return {
+      kind: "provider-failed",
+      result: { reply, reason },
+      cause: reason,
+      forCallerAlone: true,
+      ofKeyAlone,
+      discard,
+    };
+  }
+  const isMultipart = hasAttachments(headerValue(reply.headers, "content-type"));
+  return { ...unstorable(reply, isMultipart ? "attachments" : "too-large"), discard };
+}
+
+function unstorable(reply: Reply, reason: Reason | undefined): Live<Exchange> & { kind: "unstorable" } {
   return { kind: "unstorable", result: { reply, reason } };
 }
 
@@ -75,7 +99,7 @@ async function judgeError(read: ReadReply, { meaning, reason }: Classified, call
     result: { reply, reason },
     cause: reason as Reason,
     value,
-    replied: true,
+    forCallerAlone: true,
     ofKeyAlone,
   };
 }

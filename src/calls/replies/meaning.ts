@@ -41,10 +41,13 @@ export function saysUnavailable(status: number): boolean {
   return status === 502 || status === 503 || status === 504;
 }
 
-function byDefault({ original: { status, headers }, message, bytes, unread }: ReadReply): Classified {
-  if (status === 429 || (status === 503 && headerValue(headers, "retry-after") !== undefined)) {
-    return { meaning: "throttled", reason: "provider-throttled" };
-  }
+export function saysThrottled({ status, headers }: ReadReply["original"]): boolean {
+  return status === 429 || (status === 503 && headerValue(headers, "retry-after") !== undefined);
+}
+
+function byDefault({ original, message, bytes, unread }: ReadReply): Classified {
+  const { status } = original;
+  if (saysThrottled(original)) return { meaning: "throttled", reason: "provider-throttled" };
   const fault = message && faultOf(message);
   if (fault) {
     const isRejection = status >= 400 && status < 500;

@@ -1,10 +1,11 @@
 import type { MissReason } from "../../cache/lookup/copies.js";
 import type { Landed, Live } from "../../cache/lookup/flights.js";
-import { expiryOf } from "../../cache/lookup/freshness.js";
+import { ageOf, expiryOf } from "../../cache/lookup/freshness.js";
 import type { Outcome } from "../../cache/lookup/lookup.js";
 import type { Entry } from "../../storage/database/entry.js";
-import { ProviderFailure } from "../../upstream/connections.js";
-import { type Cached, messageIdIn, type Plan } from "../planning/plan.js";
+import { ProviderFailure } from "../../upstream/failure.js";
+import { MESSAGE_ID } from "../keys/per-call.js";
+import { type Cached, type Plan, perCallValue } from "../planning/plan.js";
 import type { Reason } from "../reasons.js";
 import { Refusal } from "../request.js";
 import { type Answer, fromFault, fromProvider, fromStored, refused, type Verdict } from "./answer.js";
@@ -45,7 +46,7 @@ export function fromCopy(
           detail: `${"derived" in entry ? "derived-" : ""}stale-${outcome.cause}`,
           parameters: (outcome.called ? "fwd=stale" : "hit") + ttlOf(entry, cached, now),
         };
-  return fromStored(entry as StoredReply, plan, verdict, now - entry.storedAt);
+  return fromStored(entry as StoredReply, plan, verdict, ageOf(entry, now));
 }
 
 export function fromLive(outcome: Outcome<Exchange> & { kind: "live" }, plan: Plan): Answer | Promise<Answer> {
@@ -55,7 +56,8 @@ export function fromLive(outcome: Outcome<Exchange> & { kind: "live" }, plan: Pl
   if (!merged) return relay(live, plan, { outcome: "live", detail, parameters: forwarded + (entry ? "; stored" : "") });
   const verdict: Verdict = { outcome: "merged", detail, parameters: `${forwarded}; collapsed` };
   // A waiter gets only what the gate let through, or the gateway's own fault.
-  if (live.value) return fromStored(live.value as StoredReply, plan, verdict);
+  const value = live.value as StoredReply | undefined;
+  if (value) return fromStored(value, plan, verdict, value.meta.priorAgeMs ?? 0);
   return providerFailed(live.result.reply as Error, plan, verdict);
 }
 
@@ -83,7 +85,7 @@ export function fromRefusal({ fault, detail }: Refusal, plan: Plan): Answer {
 }
 
 function callerOf(plan: Plan): Parameters<typeof fromFault>[1] {
-  return { version: plan.version, messageId: messageIdIn(plan) };
+  return { version: plan.version, addressing: plan.addressing, messageId: perCallValue(plan, MESSAGE_ID) };
 }
 
 function whyNotKept(live: Live<Exchange>): Reason | undefined {

@@ -1,5 +1,4 @@
 import { pipeline, type Readable, Transform } from "node:stream";
-import type { Limits } from "../../config/schema.js";
 import { DecompressedTooLarge, decompress, decompressStart } from "../../formats/http/compression.js";
 import {
   charsetOf,
@@ -18,6 +17,7 @@ import type { Element } from "../../formats/xml/tree.js";
 import type { Reply } from "../../upstream/connections.js";
 import type { Plan } from "../planning/plan.js";
 import type { Reason } from "../reasons.js";
+import type { Service } from "../service.js";
 
 /** The cache's own header blocks. "unreadable" if there may be some in a Header that cannot be read. */
 export type CacheBlocks = Element[] | "unreadable";
@@ -44,23 +44,21 @@ const HEADER_NODES = 20_000;
 const STREAM_PEEK_BYTES = 256 * 1024;
 const MOST_PEEKS = 256;
 
-function readOptions(limits: Limits, wholeBody = false): ReadOptions {
+function readOptions({ limits, config }: Service, wholeBody = false): ReadOptions {
   const body = wholeBody ? { bodyNodes: REPLY_NODES } : { bodyNodes: FAULT_NODES, faultOnly: true };
-  return { maxDepth: limits.depth, headerNodes: HEADER_NODES, ...body };
+  return { maxDepth: limits.depth, headerNodes: HEADER_NODES, lenient: config.lenient, ...body };
 }
 
 /** Reads a reply that is held whole, and as little of it as its call needs. */
-export async function readReply(
-  original: Reply,
-  { service: { limits }, rule, cached, fields }: Plan,
-): Promise<ReadReply> {
+export async function readReply(original: Reply, { service, rule, cached, fields }: Plan): Promise<ReadReply> {
   const { headers, status } = original;
+  const { limits } = service;
   let bytes: Buffer | undefined;
   try {
     bytes = await decompress(original.body, headers, limits.reply);
     const untouched = { original, reply: original, bytes };
     if (!bytes) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
-    const hasRules = !!rule && rule.replies.length > 0;
+    const hasRules = !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
     if (!cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
       return { ...untouched, blocks: [], unread: "no-ttl" };
     }
@@ -69,7 +67,7 @@ export async function readReply(
     const hasFields = !!cached && !!(rule?.ttlFrom || rule?.volatile.length || rule?.credentials.fields.length);
     const wholeBody = hasRules || mayRepeat || hasFields;
     const read = (content: Buffer): Promise<Message> =>
-      readMessage(content, headerValue(headers, "content-type"), readOptions(limits, wholeBody));
+      readMessage(content, headerValue(headers, "content-type"), readOptions(service, wholeBody));
     const message = await read(bytes);
     const blocks = message.blocks.filter(isCacheBlock);
     if (blocks.length === 0 || !message.editable) return { ...untouched, blocks, message };
@@ -79,7 +77,7 @@ export async function readReply(
     return { original, reply, blocks, bytes: body, message: await read(body) };
   } catch (error) {
     const unread = reasonFor(error);
-    const { blocks, text } = await peek(original.body.subarray(0, STREAM_PEEK_BYTES), original, limits);
+    const { blocks, text } = await peek(original.body.subarray(0, STREAM_PEEK_BYTES), original, service);
     const mayHoldSome = bytes ? mayHoldInvalidations(bytes) : endsInHeader(text);
     return { original, reply: original, bytes, unread, blocks: blocks ?? (mayHoldSome ? "unreadable" : []) };
   }
@@ -108,7 +106,7 @@ function mayHoldInvalidations(bytes: Buffer): boolean {
  */
 export function watchStream(
   reply: Reply & { rest: Readable },
-  limits: Limits,
+  service: Service,
   onBlocks: (blocks: CacheBlocks) => Promise<void>,
 ): Reply {
   let start: Buffer | undefined = Buffer.alloc(0);
@@ -116,14 +114,14 @@ export function watchStream(
   const look = async (chunk: Buffer): Promise<void> => {
     if (!start) return;
     start = Buffer.concat([start, chunk.subarray(0, STREAM_PEEK_BYTES - start.length)]);
-    const { blocks, text } = await peek(start, reply, limits);
+    const { blocks, text } = await peek(start, reply, service);
     const isLast = start.length >= STREAM_PEEK_BYTES || ++peeks >= MOST_PEEKS;
     if (blocks || isLast) start = undefined;
     if (blocks) await onBlocks(blocks);
     else if (isLast && endsInHeader(text)) await onBlocks("unreadable");
   };
   const finish = async (): Promise<void> => {
-    if (start && endsInHeader((await peek(start, reply, limits)).text)) await onBlocks("unreadable");
+    if (start && endsInHeader((await peek(start, reply, service)).text)) await onBlocks("unreadable");
   };
   const rest = new Transform({
     transform(chunk: Buffer, _encoding, done): void {
@@ -148,7 +146,7 @@ function endsInHeader(text: string): boolean {
 async function peek(
   start: Buffer,
   { headers }: Reply,
-  limits: Limits,
+  service: Service,
 ): Promise<{ text: string; blocks?: Element[] | undefined }> {
   let bytes = await decompressStart(start, headers);
   // The envelope is the first part of a multipart message, after that part's own headers.
@@ -159,5 +157,5 @@ async function peek(
   }
   if (!bytes) return { text: "" };
   const text = decodeStart(bytes.subarray(0, STREAM_PEEK_BYTES), charsetOf(headers)).trimStart();
-  return { text, blocks: (await readHeaderBlocks(text, readOptions(limits)))?.filter(isCacheBlock) };
+  return { text, blocks: (await readHeaderBlocks(text, readOptions(service)))?.filter(isCacheBlock) };
 }

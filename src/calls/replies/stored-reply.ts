@@ -1,5 +1,11 @@
 import { contentCodings } from "../../formats/http/compression.js";
-import { DESCRIBING_BYTES, filterHeaders, headerTokens, type RawHeaders } from "../../formats/http/headers.js";
+import {
+  DESCRIBING_BYTES,
+  filterHeaders,
+  headerTokens,
+  headerValue,
+  type RawHeaders,
+} from "../../formats/http/headers.js";
 import { byteLength, canEncode, encode } from "../../formats/xml/decode.js";
 import { type Edit, escapeValue } from "../../formats/xml/edit.js";
 import type { Span } from "../../formats/xml/scan.js";
@@ -24,6 +30,8 @@ export interface Echo extends Span {
 export interface ReplyMeta {
   status: number;
   headers: string[];
+  /** How old the reply was when it came, if a cache nearer the provider said so. */
+  priorAgeMs?: number | undefined;
   /** See OperationRule. Absent in storage format 1. */
   stamp?: string;
   relatesTo?: Echo | undefined;
@@ -76,6 +84,11 @@ export function replayedHeaders(
   return { headers, compressible: compressible || undefined };
 }
 
+export function priorAgeIn(headers: RawHeaders): number | undefined {
+  const [, seconds] = /^(\d{1,9})$/.exec(headerValue(headers, "age") ?? "") ?? [];
+  return Number(seconds) * 1000 || undefined;
+}
+
 export function echoesIn({ relatesTo, echoes }: ReplyMeta): readonly Echo[] {
   if (!relatesTo) return echoes ?? NO_ECHOES;
   return echoes ? [relatesTo, ...echoes].sort((a, b) => a.start - b.start) : [relatesTo];
@@ -90,9 +103,13 @@ export function asMeta(all: readonly Echo[]): Pick<ReplyMeta, "relatesTo" | "ech
 }
 
 /** The reply with this caller's values wherever it repeats one. */
-export function bodyFor({ body, meta }: StoredReply, valueFor: (id: string) => string | undefined): Buffer {
+export function bodyFor(reply: StoredReply, valueFor: (id: string) => string | undefined): Buffer {
+  return echoesIn(reply.meta).length === 0 ? reply.body : Buffer.concat(piecesFor(reply, valueFor));
+}
+
+/** The same in pieces, most of which are the entry's own bytes. */
+export function piecesFor({ body, meta }: StoredReply, valueFor: (id: string) => string | undefined): Buffer[] {
   const echoes = echoesIn(meta);
-  if (echoes.length === 0) return body;
   const pieces: Buffer[] = [];
   let at = 0;
   for (const echo of echoes) {
@@ -101,7 +118,7 @@ export function bodyFor({ body, meta }: StoredReply, valueFor: (id: string) => s
     pieces.push(body.subarray(at, echo.start), encode(written(value, echo), echo.encoding));
     at = echo.end;
   }
-  return Buffer.concat([...pieces, body.subarray(at)]);
+  return [...pieces, body.subarray(at)];
 }
 
 /** As the provider wrote the value that stood there. */

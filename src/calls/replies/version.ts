@@ -4,6 +4,7 @@ import { attachmentAt, fingerprintOf, type Message } from "../../formats/soap/me
 import { decode } from "../../formats/xml/decode.js";
 import { outerSpan } from "../../formats/xml/edit.js";
 import { holderOf, isAttribute, valueSpan } from "../../formats/xml/leaves.js";
+import { repaired } from "../../formats/xml/lenient.js";
 import type { Span } from "../../formats/xml/scan.js";
 import { ELEMENT, type Element, type Node } from "../../formats/xml/tree.js";
 import type { OperationRule } from "../rules/operation-rule.js";
@@ -32,8 +33,10 @@ export async function versionOf(
 
   const { encoding, span, rootType } = reply;
   const readsAsUtf8 = encoding === "utf-8" || (isAscii(value.body) && /^(iso-8859|windows-)/.test(encoding));
-  if (readsAsUtf8 && !rootType) return { content };
-  return { content, text: decode(value.body.subarray(span.start, span.end), encoding).text };
+  const needsRepair = rule.config.lenient && repaired(reply.text) !== reply.text;
+  if (readsAsUtf8 && !rootType && !needsRepair) return { content };
+  const { text } = decode(value.body.subarray(span.start, span.end), encoding);
+  return { content, text: needsRepair ? repaired(text) : text };
 }
 
 /** The spans may overlap, and may lie outside `within`. */

@@ -47,6 +47,7 @@ export interface OperationRule {
 
   replies: readonly ReplyRule[];
   volatile: readonly Expression[];
+  rewriteUrls: readonly Expression[];
   ttlFrom: Expression | undefined;
   /** The first time after this one at which replies expire. */
   expiryAfter: ((time: number) => number) | undefined;

@@ -1,5 +1,5 @@
-import { Cron } from "croner";
 import { digestOf } from "../../base/digest.js";
+import { scheduleOf } from "../../base/schedule.js";
 import { changeLabels, readerLabels } from "../../cache/sources/labels.js";
 import type { Sources } from "../../cache/sources/sources.js";
 import type { Config } from "../../config/schema.js";
@@ -70,6 +70,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
     ],
     replies,
     volatile: [...settings.volatileFields, ...service.volatileFields].map(own),
+    rewriteUrls: [...settings.rewriteUrls, ...service.rewriteUrls].map(own),
     ttlFrom: settings.ttlFrom === undefined ? undefined : own(settings.ttlFrom),
     expiryAfter: settings.expireOn && scheduleOf(settings.expireOn),
     storePrivate: settings.storePrivate ?? service.storePrivate,
@@ -164,16 +165,4 @@ function fieldRule(request: Expression, reply: Expression | undefined): PerCallR
 function blocksRule(names: readonly string[]): PerCallRule {
   const listed = ({ blocks }: Envelope): Node[] => blocks.filter((block) => isListed(block, names));
   return { inRequest: listed, inReply: listed, renamed: false, optional: true };
-}
-
-/** Working out a time in a zone is slow, so the last answer serves for as long as it holds. */
-function scheduleOf({ cron, timezone }: NonNullable<OperationConfig["expireOn"]>): (time: number) => number {
-  const schedule = new Cron(cron, { timezone });
-  let known = { from: 0, next: 0 };
-  return (time) => {
-    if (time < known.from || time >= known.next) {
-      known = { from: time, next: schedule.nextRun(new Date(time))?.getTime() ?? Number.POSITIVE_INFINITY };
-    }
-    return known.next;
-  };
 }

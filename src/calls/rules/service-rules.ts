@@ -37,7 +37,7 @@ export class ServiceRules {
   readonly allWrites: string[];
   /** Generations of providers' rules that ran out of time. They rest for a while, or every request would pay. */
   readonly tooCostly = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
-  private readonly scope: ServiceScope;
+  readonly scope: ServiceScope;
   private readonly patterns: string[];
   private readonly resolved = new Map<OperationConfig, Resolved>();
   private readonly expressions = new LRUCache<string, Expression>({ max: 500 });

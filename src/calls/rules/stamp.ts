@@ -12,7 +12,7 @@ const KEY_FORMAT = 1;
 
 /** The settings that retire entries, and that storage format 1 had too. */
 const FORMAT_1_SETTINGS = new Set([
-  ...["upstream", "tls", "serviceKey", "namespaces", "providerRules", "subscribe", "honorNoCache", "storePrivate"],
+  ...["upstream", "tls.cert", "serviceKey", "namespaces", "providerRules", "subscribe", "honorNoCache", "storePrivate"],
   ...["ignoreSoapHeaders", "ignoreCookies", "credentialHeaders", "credentialSoapHeaders"],
   ...["messageKey", "credentials", "reads", "writes", "containment"],
 ]);
@@ -50,6 +50,6 @@ export function stampOf(config: ServiceConfig, settings: OperationConfig, ttl: n
 export function takesUnstamped(config: ServiceConfig, settings: OperationConfig): boolean {
   const names = retiringSettingsOf(config, settings).flatMap(Object.keys);
   const hasPattern = [...config.credentialHeaders, ...config.credentialSoapHeaders].some((name) => name.includes("*"));
-  const wereKnown = names.every((name) => FORMAT_1_SETTINGS.has(name.split(".")[0] as string));
+  const wereKnown = names.every((name) => FORMAT_1_SETTINGS.has(name.replace(/^(containment)\..*/, "$1")));
   return wereKnown && settings.credentials !== "shared" && !hasPattern;
 }

@@ -3,7 +3,7 @@ import { type Element, textOf } from "../xml/tree.js";
 import type { Envelope } from "./envelope.js";
 import { ADDRESSING_NS } from "./names.js";
 
-export interface MessageId {
+interface MessageId {
   value: string;
   /** Which WS-Addressing namespace the caller uses. */
   namespace: string;
@@ -20,6 +20,11 @@ export function messageIdOf(request: Envelope): (MessageId & { block: Element })
   return block && !second && value ? { block, value, namespace: block.namespaceURI as string } : undefined;
 }
 
+/** The WS-Addressing namespace that a request uses. A one-way call may have an Action and no MessageID. */
+export function addressingOf(request: Envelope): string | undefined {
+  return messageIdOf(request)?.namespace ?? addressingBlocks(request, "Action")[0]?.namespaceURI ?? undefined;
+}
+
 /** The blocks that tie a reply to the MessageID of its request. */
 export function relatesToBlocks(reply: Envelope): Element[] {
   return addressingBlocks(reply, "RelatesTo").filter((block) =>
@@ -28,8 +33,9 @@ export function relatesToBlocks(reply: Envelope): Element[] {
 }
 
 /** The header blocks that let a WS-Addressing client match the gateway's own fault to its request. */
-export function faultAddressing({ value, namespace }: MessageId): string {
+export function faultAddressing(namespace: string, messageId: string | undefined): string {
   const declaration = `xmlns:wsa="${namespace}"`;
   const action = namespace.includes("2005") ? `${namespace}/soap/fault` : `${namespace}/fault`;
-  return `<wsa:Action ${declaration}>${action}</wsa:Action><wsa:RelatesTo ${declaration}>${escapeXml(value)}</wsa:RelatesTo>`;
+  const relatesTo = messageId ? `<wsa:RelatesTo ${declaration}>${escapeXml(messageId)}</wsa:RelatesTo>` : "";
+  return `<wsa:Action ${declaration}>${action}</wsa:Action>${relatesTo}`;
 }

@@ -1,6 +1,8 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { LARGE } from "../../base/digest.js";
 import { type Decoded, decode, EncodingError } from "../xml/decode.js";
+import { outerSpan } from "../xml/edit.js";
+import { repaired } from "../xml/lenient.js";
 import { DoctypeFound, MalformedXml, type Span, scan, type Tag, type Visitor } from "../xml/scan.js";
 import { childElements, type Document, type Element, TreeBuilder } from "../xml/tree.js";
 import { ENCODING_12, ENCRYPTION_NS, SIGNATURE_NS, type SoapVersion, versionOfNamespace } from "./names.js";
@@ -47,6 +49,10 @@ export interface ReadOptions {
   faultOnly?: boolean;
   /** How many nodes the rest of the envelope may have. */
   headerNodes: number;
+  /** How many characters its Header may have. */
+  headerLength?: number;
+  /** Take XML that is not quite well-formed. */
+  lenient?: boolean;
 }
 
 /** Throws Unreadable, or XmlLimitExceeded. */
@@ -60,7 +66,7 @@ export async function readEnvelope(
   try {
     const decoded = decode(bytes, charset);
     const reader = new EnvelopeReader(options);
-    await scan(decoded.text, reader, options);
+    await scan(options.lenient ? repaired(decoded.text) : decoded.text, reader, options);
     return reader.envelope(decoded);
   } catch (error) {
     if (error instanceof EncodingError) throw new Unreadable("encoding", error.message);
@@ -80,7 +86,11 @@ export function isReference(element: Element): boolean {
 export async function readHeaderBlocks(start: string, options: ReadOptions): Promise<Element[] | undefined> {
   const reader = new EnvelopeReader(options);
   try {
-    await scan(start, Object.assign(reader, { satisfied: () => reader.body !== undefined }), options);
+    await scan(
+      options.lenient ? repaired(start) : start,
+      Object.assign(reader, { satisfied: () => reader.body !== undefined }),
+      options,
+    );
     return reader.body && childElements(reader.header);
   } catch {
     return undefined;
@@ -144,6 +154,10 @@ class EnvelopeReader implements Visitor {
     const { root, header, body, wholeBody, signed, encrypted } = this;
     if (this.misshapen) throw this.misshapen;
     if (!root || !body) throw new Unreadable("not-soap", "its Envelope has no Body");
+    const { start, end } = outerSpan(body);
+    if (decoded.text.length - (end - start) > (this.options.headerLength ?? Infinity)) {
+      throw new Unreadable("header-too-large", `its Header has over ${this.options.headerLength} characters`);
+    }
     const version = versionOfNamespace(root.namespaceURI) as SoapVersion;
     const { document } = this.tree;
     const blocks = childElements(header);

@@ -27,6 +27,8 @@ export interface Fault {
   text: string;
   /** The HTTP status, where SOAP's own would hide the cause. */
   status?: number;
+  /** When to try again, for a call that was not sent. */
+  retryAfterMs?: number;
 }
 
 export interface RenderedFault {

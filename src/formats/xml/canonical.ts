@@ -1,7 +1,17 @@
 import type { Attr, ProcessingInstruction } from "@xmldom/xmldom";
 import c14n from "xml-c14n";
 import { sha256 } from "../../base/digest.js";
-import { ELEMENT, type Element, expandedName, type Node, resolvePrefix, TEXT, XML_NS } from "./tree.js";
+import {
+  ELEMENT,
+  type Element,
+  expandedName,
+  type Node,
+  resolvePrefix,
+  sourceOf,
+  subtree,
+  TEXT,
+  XML_NS,
+} from "./tree.js";
 
 export interface CanonicalOptions {
   /** Elements and attributes to leave out. */
@@ -124,12 +134,25 @@ export function prefixesIn(value: string, owner: Element): [prefix: string, uri:
     let start = colon;
     while (start > 0 && isNameCode(value.charCodeAt(start - 1))) start--;
     const prefix = value.slice(start, colon);
-    if (prefix === "" || seen.has(prefix)) continue;
+    if (prefix === "" || !declaredAnywhere(owner).has(prefix) || seen.has(prefix)) continue;
     seen.add(prefix);
     const uri = resolvePrefix(owner, prefix);
     if (uri !== undefined) found.push([prefix, uri]);
   }
   return found;
+}
+
+const declaredByDocument = new WeakMap<Node, Set<string>>();
+
+/** Most words before a colon are no prefix, and this says so without a walk up the tree. */
+function declaredAnywhere(element: Element): ReadonlySet<string> {
+  const root = element.ownerDocument?.documentElement as Element;
+  let prefixes = declaredByDocument.get(root);
+  if (!prefixes) {
+    prefixes = new Set(["xml", ...subtree(root).flatMap((one) => Object.keys(sourceOf(one).declared))]);
+    declaredByDocument.set(root, prefixes);
+  }
+  return prefixes;
 }
 
 function isNameCode(code: number): boolean {

@@ -89,6 +89,11 @@ export class EntryTable {
     await this.sql`select soapcache_private.store(${json(records)}::text::jsonb)`;
   }
 
+  /** The same for one reply, without putting its body into JSON. */
+  async storeOne(record: Omit<EntryRecord, "body">, body: Buffer): Promise<void> {
+    await this.sql`select soapcache_private.store(${json([record])}::text::jsonb, ${body}::bytea)`;
+  }
+
   /** As InvalidationLog.append, for those who do not follow the log. */
   async invalidate(records: readonly InvalidationRecord[]): Promise<void> {
     await new InvalidationLog(this.sql).append(records);

@@ -35,6 +35,8 @@ interface Item {
   bytes: number;
   /** Builds the record when it is sent, off the caller's path. */
   build(): unknown;
+  /** Stores it without the queue, when its turn comes. If that fails, it is queued after all. */
+  shortcut?: (() => Promise<boolean>) | undefined;
 }
 
 const DEFAULTS: OutboxOptions = {
@@ -101,8 +103,13 @@ export class Outbox {
   }
 
   /** Slows the caller to the queue's pace once the buffer is full. */
-  async addInTurn<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): Promise<void> {
-    const item = { kind, bytes, build };
+  async addInTurn<K extends Kind>(
+    kind: K,
+    bytes: number,
+    build: () => RecordOf<K>,
+    shortcut?: Item["shortcut"],
+  ): Promise<void> {
+    const item = { kind, bytes, build, shortcut };
     if (this.line.length === 0 && (this.hasRoomFor(item) || this.isStuck)) return this.push(item);
     await new Promise<void>((admitted) => {
       this.line.push({ item, admitted });
@@ -177,7 +184,10 @@ export class Outbox {
       const items = this.take(JOB_BYTES);
       this.inHand = items.length;
       this.admit();
-      if (items.length > 0) await this.send(items);
+      const left: Item[] = [];
+      for (const item of items) if (!item.shortcut || !(await item.shortcut())) left.push(item);
+      this.inHand = left.length;
+      if (left.length > 0) await this.send(left);
       this.movedAt = performance.now();
     }
     this.sending = undefined;

@@ -1,45 +1,26 @@
 import { dirname } from "node:path";
 import { pathToFileURL } from "node:url";
-import { isDeepStrictEqual } from "node:util";
-import { digestOf } from "../../base/digest.js";
-import { describeError, redactUrl, UserError } from "../../base/errors.js";
-import type { Log } from "../../base/log.js";
-import { within } from "../../base/timing.js";
-import type { ServiceConfig } from "../../config/schema.js";
-import type { WsdlTable } from "../../storage/database/wsdls.js";
+import { LRUCache } from "lru-cache";
+import { redactUrl, UserError } from "../../base/errors.js";
+import { targetBelow } from "../addresses.js";
 import { Connections } from "../connections.js";
 import { type Caller, type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
-import { type Login, loginOf } from "./login.js";
-import {
-  crawl,
-  type Endpoint,
-  endpointsOf,
-  operationsOf,
-  render,
-  type Snapshot,
-  type WsdlOperation,
-} from "./snapshot.js";
-
-export interface CatalogDeps {
-  name: string;
-  config: ServiceConfig;
-  table: WsdlTable | undefined;
-  log: Log;
-}
+import { loginOf } from "./login.js";
+import { type Endpoint, endpointsOf, operationsOf, render, type Snapshot, type WsdlOperation } from "./snapshot.js";
+import { Source, type SourceDeps } from "./source.js";
 
 export interface DocumentQuery {
   /** An import's id; undefined for the WSDL itself. */
   id?: string | undefined;
   /** Asks for WCF's flattened form, where the provider has one. */
   single?: boolean;
+  /** The rest of the caller's query, such as `services=catalog` or a key. */
+  query: string;
   serviceUrl: string;
   caller?: Caller | undefined;
 }
 
-const FRESH_MS = 300_000;
-const RETRY_MS = 5000;
-/** How long a client waits for a newer WSDL while an older one is at hand. */
-const REFRESH_WAIT_MS = 1000;
+const MOST_VARIANTS = 20;
 
 /** One service's WSDL, as the gateway serves it. */
 export class Catalog {
@@ -49,9 +30,12 @@ export class Catalog {
   private readonly single: Source | undefined;
   /** The WSDL as the `sql` credentials fetch it. It is for making calls, and is never served. */
   private readonly signedIn: Source | undefined;
+  /** By a caller's query, the WSDL that the provider gives for it. Callers choose these, so they are not stored. */
+  private readonly variants = new LRUCache<string, Source>({ max: MOST_VARIANTS });
+  private readonly scope: Omit<FetchScope, "login">;
   private listed: { snapshot: Snapshot; operations: WsdlOperation[] } | undefined;
 
-  constructor(deps: CatalogDeps) {
+  constructor(private readonly deps: SourceDeps) {
     const { config } = deps;
     const upstream = new URL(config.upstream);
     const withQuery = (word: string): URL =>
@@ -61,6 +45,7 @@ export class Catalog {
     this.connections = new Connections(config, LARGEST_DOCUMENT);
     const folder = root.protocol === "file:" ? (config.wsdlRoot ?? dirname(config.wsdl as string)) : undefined;
     const scope = { connections: this.connections, origins: [root, upstream], folder };
+    this.scope = scope;
     this.main = new Source(root, scope, deps);
     this.single = config.wsdl ? undefined : new Source(withQuery("singleWsdl"), scope, deps);
     const login = loginOf(config.sql, upstream);
@@ -68,7 +53,12 @@ export class Catalog {
   }
 
   /** Undefined for an unknown id. Throws Unauthorised or UserError. */
-  async document({ id, single, serviceUrl, caller }: DocumentQuery): Promise<string | undefined> {
+  async document({ id, single, query, serviceUrl, caller }: DocumentQuery): Promise<string | undefined> {
+    const variant = await this.variantFor(query, caller);
+    if (variant) {
+      const document = id === undefined ? variant.documents[0] : findIn(variant, id);
+      return document && render(document, endpointsOf(variant, this.upstream), serviceUrl, query);
+    }
     const flattened = single ? await this.flattened(caller) : undefined;
     const known =
       id === undefined ? undefined : [this.main.held, this.single?.held].find((held) => held && findIn(held, id));
@@ -83,6 +73,9 @@ export class Catalog {
       [...(endpoints?.values() ?? [])].find((endpoint) => endpoint.port === port)?.url;
     const known = find(this.main.endpoints) ?? find(this.signedIn?.endpoints);
     if (known) return known;
+    // A variant's address may hold the key of the caller who fetched it. Each call brings its own query.
+    const [inVariant] = [...this.variants.values()].flatMap(({ endpoints }) => find(endpoints) ?? []);
+    if (inVariant && !this.main.held) return Object.assign(new URL(inVariant), { search: this.upstream.search });
     // Any caller can name a port, and must not be able to repeat a failing login at will.
     const snapshot = this.signedIn ? await this.atHand() : await this.main.get();
     return find(endpointsOf(snapshot, this.upstream));
@@ -117,6 +110,24 @@ export class Catalog {
     return open;
   }
 
+  /** Undefined where the usual WSDL serves: the config names it, or the query means nothing to the provider. */
+  private async variantFor(query: string, caller: Caller | undefined): Promise<Snapshot | undefined> {
+    const { upstream, deps } = this;
+    const [usual, asked] = ["wsdl", `wsdl&${query}`].map((own) => targetBelow(upstream, "", own).path);
+    if (deps.config.wsdl || query === "" || asked === usual) return undefined;
+    const secrets = [...deps.secrets, ...new URLSearchParams(query).values()].filter((value) => value.length >= 6);
+    const root = Object.assign(new URL(upstream), { search: asked?.replace(/^[^?]*/, "") });
+    const source = this.variants.get(query) ?? new Source(root, this.scope, { ...deps, secrets, table: undefined });
+    this.variants.set(query, source);
+    try {
+      return await source.get(caller);
+    } catch (error) {
+      if (!source.held) this.variants.delete(query);
+      if (error instanceof Unauthorised) throw error;
+      return undefined;
+    }
+  }
+
   private async flattened(caller: Caller | undefined): Promise<Snapshot | undefined> {
     try {
       return await this.single?.get(caller);
@@ -140,109 +151,4 @@ export function locationOf(urlOrFile: string): URL {
 
 function findIn({ documents }: Snapshot, id: string): Snapshot["documents"][number] | undefined {
   return documents.find((document) => document.id === id);
-}
-
-/** One WSDL location: the copy in memory, then the provider's, then the one in the database. */
-class Source {
-  held: Snapshot | undefined;
-  /** Also known for a WSDL that is not held, because it takes credentials. */
-  endpoints: Map<string, Endpoint> | undefined;
-  /** The last attempt to fetch it failed. */
-  isFailing = false;
-  private freshUntil = 0;
-  private failure: { error: Error; until: number } | undefined;
-  private fetching: Promise<Snapshot> | undefined;
-  private readonly storedAs: string;
-
-  constructor(
-    private readonly root: URL,
-    private readonly scope: FetchScope & { login?: Login },
-    private readonly deps: CatalogDeps,
-  ) {
-    // What credentials fetched is stored apart, where no gateway looks for a WSDL to serve.
-    this.storedAs = digestOf([root.href, deps.config.upstream, ...(scope.login ? ["signed in"] : [])]);
-  }
-
-  async get(caller?: Caller): Promise<Snapshot> {
-    if (this.held && performance.now() < this.freshUntil) return this.held;
-    if (!this.held && this.root.protocol !== "file:") await this.loadStored();
-    this.fetching ??= this.fetch().finally(() => {
-      this.fetching = undefined;
-    });
-    try {
-      return this.held ? ((await within(REFRESH_WAIT_MS, this.fetching)) ?? this.held) : await this.fetching;
-    } catch (error) {
-      // What one caller's credentials fetched is neither kept nor shared.
-      if (error instanceof Unauthorised && caller) return await this.crawl(caller);
-      if (this.held && !(error instanceof Unauthorised)) return this.held;
-      throw error;
-    }
-  }
-
-  async atHand(): Promise<Snapshot> {
-    if (!this.held && this.failure && performance.now() < this.failure.until) throw this.failure.error;
-    if (!this.held) {
-      return await this.get().catch((error: Error) => {
-        this.failure = { error: new UserError(this.describe(error)), until: performance.now() + RETRY_MS };
-        throw this.failure.error;
-      });
-    }
-    if (performance.now() >= this.freshUntil) this.get().catch(() => undefined);
-    return this.held;
-  }
-
-  private describe(error: Error): string {
-    if (!(error instanceof Unauthorised)) return error.message;
-    const advice = this.scope.login ? "check the credentials under sql" : "set sql.username or sql.headers";
-    return `cannot read the WSDL of "${this.deps.name}": ${error.message}; ${advice}, or set wsdl to a saved copy`;
-  }
-
-  private async fetch(): Promise<Snapshot> {
-    const { name, table, log } = this.deps;
-    this.freshUntil = performance.now() + RETRY_MS;
-    const snapshot = await this.crawl().catch((error: unknown) => {
-      this.isFailing = true;
-      throw error;
-    });
-    this.isFailing = false;
-    if (snapshot.problems.join() !== (this.held?.problems.join() ?? "")) {
-      log.warn({ service: name, imports: snapshot.problems.slice(0, 10) }, "some of the WSDL's imports are not served");
-    }
-    if (snapshot.complete) this.freshUntil = performance.now() + FRESH_MS;
-    // Keeping an unchanged one keeps what was built from it.
-    if (this.held && ((!snapshot.complete && this.held.complete) || isDeepStrictEqual(snapshot, this.held)))
-      return this.held;
-    this.hold(snapshot);
-    if (table && this.root.protocol !== "file:" && !this.scope.login?.isRepeatedIn(snapshot)) {
-      await within(200, table.save(name, this.storedAs, snapshot)).catch((error: unknown) => {
-        log.warn({ service: name, cause: describeError(error) }, "the WSDL could not be stored");
-      });
-    }
-    return snapshot;
-  }
-
-  private async crawl(caller?: Caller): Promise<Snapshot> {
-    const upstream = new URL(this.deps.config.upstream);
-    try {
-      const snapshot = await crawl(this.root, upstream, { ...this.scope, caller });
-      if (caller) this.endpoints = endpointsOf(snapshot, upstream);
-      return snapshot;
-    } catch (error) {
-      if (error instanceof Unauthorised) throw error;
-      throw new UserError(`cannot read the WSDL of "${this.deps.name}": ${describeError(error)}`);
-    }
-  }
-
-  private async loadStored(): Promise<void> {
-    const stored = this.deps.table?.find(this.deps.name, this.storedAs).then((snapshot) => {
-      if (snapshot && !this.held) this.hold(snapshot as Snapshot);
-    });
-    // Without the database the provider may still answer.
-    if (stored) await within(200, stored).catch(() => undefined);
-  }
-
-  private hold(snapshot: Snapshot): void {
-    this.held = snapshot;
-    this.endpoints = endpointsOf(snapshot, new URL(this.deps.config.upstream));
-  }
 }

@@ -2,20 +2,24 @@ import { readFile, realpath } from "node:fs/promises";
 import { isAbsolute, relative, sep } from "node:path";
 import { fileURLToPath } from "node:url";
 import { decompress } from "../../formats/http/compression.js";
-import { charsetOf, headerValue, headerValues, type RawHeaders, withHeader } from "../../formats/http/headers.js";
+import { charsetOf, headerValue, headerValues, type RawHeaders, withoutHeaders } from "../../formats/http/headers.js";
 import { decode, EncodingError } from "../../formats/xml/decode.js";
-import type { Connections, PinnedConnection } from "../connections.js";
+import type { Connections } from "../connections.js";
+import type { PinnedConnection } from "../pools.js";
 
 /** The provider wants credentials for its WSDL. */
 export class Unauthorised extends Error {
-  constructor(readonly challenges: string[]) {
-    super("the provider answered HTTP 401");
+  constructor(
+    readonly status: number,
+    readonly challenges: string[],
+  ) {
+    super(`the provider answered HTTP ${status}`);
   }
 }
 
 /** The credentials of the caller for whom a WSDL is fetched. */
 export interface Caller {
-  authorization?: string | undefined;
+  headers: RawHeaders;
   /** NTLM and Negotiate authenticate a connection, which must then be this caller's alone. */
   pinned?: PinnedConnection | undefined;
 }
@@ -51,7 +55,7 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
   let url = start;
   for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
     const { username = "", password = "" } = scope.origins.find(({ origin }) => origin === url.origin) ?? {};
-    const { authorization, pinned } = scope.caller ?? {};
+    const { headers = [], pinned } = scope.caller ?? {};
     const login = scope.login?.origin === url.origin ? scope.login.headers : [];
     const usual = ["Accept-Encoding", "gzip, deflate", ...login];
     // Some firewalls refuse a request that has none.
@@ -59,11 +63,11 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
     const reply = await scope.connections.send({
       method: "GET",
       url: Object.assign(new URL(url), { username, password }),
-      headers: authorization ? withHeader(usual, "Authorization", authorization) : usual,
+      headers: [...usual, ...headers],
       pinned,
     });
     // A step of a handshake is good once. The imports then come over the connection that it has authenticated.
-    if (pinned) scope.caller = { pinned };
+    if (pinned) scope.caller = { pinned, headers: withoutHeaders(headers, "authorization") };
     reply.rest?.destroy();
 
     const location = headerValue(reply.headers, "location");
@@ -72,7 +76,9 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
       if (url.protocol !== "file:" && (await mayFetch(url, scope))) continue;
       throw new Error(`it redirects to another origin, ${url.origin}; set wsdl to the final URL`);
     }
-    if (reply.status === 401) throw new Unauthorised(headerValues(reply.headers, "www-authenticate"));
+    if (reply.status === 401 || reply.status === 403) {
+      throw new Unauthorised(reply.status, headerValues(reply.headers, "www-authenticate"));
+    }
     if (reply.status !== 200) throw new Error(`the provider answered HTTP ${reply.status}`);
     const bytes = reply.rest ? undefined : await decompress(reply.body, reply.headers, LARGEST_DOCUMENT);
     if (!bytes) throw new Error("it is larger than 32MB, or its compression is damaged");

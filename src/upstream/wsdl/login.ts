@@ -8,8 +8,7 @@ export interface Login {
   /** The provider's own. */
   origin: string;
   headers: RawHeaders;
-  /** Some providers write the caller's key into their addresses. Such a WSDL must not reach the database. */
-  isRepeatedIn(snapshot: Snapshot): boolean;
+  secrets: string[];
 }
 
 /** Undefined if the settings have nothing that a GET can carry. */
@@ -21,10 +20,11 @@ export function loginOf(sql: SqlSettings, upstream: URL): Login | undefined {
   // Of "Bearer abc", the secret is the last word.
   const lastWords = headers.filter((_text, at) => at % 2 === 1).map((value) => value.trim().split(" ").at(-1) ?? "");
   const secrets = [...lastWords, sql.password ?? ""].filter((secret) => secret !== "");
+  return { origin: upstream.origin, headers, secrets };
+}
+
+/** Some providers write the caller's key into their addresses. Such a WSDL must not reach the database. */
+export function holdsAny({ documents }: Snapshot, secrets: readonly string[]): boolean {
   const forms = secrets.flatMap((secret) => [secret, escapeXml(secret), encodeURIComponent(secret.toWellFormed())]);
-  return {
-    origin: upstream.origin,
-    headers,
-    isRepeatedIn: ({ documents }) => documents.some(({ text }) => forms.some((form) => text.includes(form))),
-  };
+  return documents.some(({ text }) => forms.some((form) => text.includes(form)));
 }

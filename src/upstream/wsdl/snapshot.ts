@@ -146,13 +146,28 @@ export function operationsOf({ documents }: Snapshot): WsdlOperation[] {
     });
 }
 
-/** The document with its imports and addresses pointing at `serviceUrl`. Nothing else in it changes. */
-export function render(document: WsdlDocument, endpoints: Map<string, Endpoint>, serviceUrl: string): string {
-  const edits = document.references.flatMap(({ kind, value, target, start, end }) => {
+/**
+ * The document with its imports and addresses pointing at `serviceUrl`. Nothing else in it changes. `query` is what the
+ * caller added to `?wsdl`: its imports need that too, and an address keeps the parts of it that the provider put there.
+ */
+export function render(
+  document: WsdlDocument,
+  endpoints: Map<string, Endpoint>,
+  serviceUrl: string,
+  query = "",
+): string {
+  const asked = new URLSearchParams(query);
+  const suffixOf = ({ kind, value, target }: WsdlDocument["references"][number]): string | undefined => {
+    if (kind !== "address") return target && `?${kind}=${target}${query && `&${query}`}`;
     const port = endpoints.get(value)?.port;
-    const suffix =
-      kind === "address" ? (port === undefined ? "" : `${PORT_PREFIX}${port}`) : target && `?${kind}=${target}`;
-    return suffix === undefined ? [] : { start, end, text: escapeXml(serviceUrl + suffix) };
+    const kept = new URLSearchParams([...(httpUrl(value)?.searchParams ?? [])].filter(([name]) => asked.has(name)));
+    return (port === undefined ? "" : PORT_PREFIX + port) + (kept.size > 0 ? `?${kept}` : "");
+  };
+  const edits = document.references.flatMap((reference) => {
+    const suffix = suffixOf(reference);
+    return suffix === undefined
+      ? []
+      : { start: reference.start, end: reference.end, text: escapeXml(serviceUrl + suffix) };
   });
   return applyEdits(document.text, edits);
 }

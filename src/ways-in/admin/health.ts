@@ -94,6 +94,7 @@ export class Monitor {
       entries: total(memories, "entries"),
       bytes: total(memories, "bytes"),
       limitBytes: config.cache.memory,
+      inFlightBytes: total(memories, "inFlightBytes"),
       residentBytes: total(memories, "residentBytes"),
     };
     return {
@@ -120,17 +121,36 @@ export class Monitor {
 
 /** A provider is as its last call left it. */
 function providersOf({ services }: Config, snapshots: readonly Snapshot[]): Health["providers"] {
-  return Object.entries(services).map(([service, { upstream }]) => {
+  return Object.entries(services).map(([service, { upstream, throttle }]) => {
     const states = snapshots.flatMap(({ providers }) =>
       providers.flatMap(([name, state]) => (name === service ? state : [])),
     );
     const [latest] = states.toSorted((a, b) => b.at - a.at);
+    const current = snapshots.filter(({ outdated }) => !outdated);
+    const guards = current.flatMap((snapshot) =>
+      snapshot.guards.flatMap(([name, status]) => (name === service ? status : [])),
+    );
+    const heldOff = guards.flatMap(({ heldOffMs }) => Object.entries(heldOffMs));
+    const throttles = guards.flatMap((guard) => guard.throttle ?? []);
     return {
       service,
       upstream: redactUrl(upstream),
       calls: total(states, "calls"),
       failures: total(states, "failures"),
       failure: latest?.failure ?? null,
+      down: current.some(({ down }) => down.includes(service)),
+      heldOff: {
+        tenants: new Set(heldOff.map(([tenant]) => tenant)).size,
+        longestMs: Math.max(0, ...heldOff.map(([, ms]) => ms)),
+      },
+      throttle: throttle
+        ? {
+            active: total(throttles, "active"),
+            waiting: total(throttles, "waiting"),
+            dayCalls: Math.max(0, ...throttles.map(({ dayCalls }) => dayCalls)),
+            perDay: throttle.perDay ?? null,
+          }
+        : null,
     };
   });
 }

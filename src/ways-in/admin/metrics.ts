@@ -75,12 +75,7 @@ function ofGateway(health: Health): Metric[] {
       ...providers.map(({ service, failure }) => up("provider", service, failure)),
       ...sources.map(({ name, failure }) => up("source", name, failure)),
     ]),
-    metric(
-      "counter",
-      "provider_failures_total",
-      "Provider calls that failed.",
-      providers.map(({ service, failures }) => ({ labels: { service }, value: failures })),
-    ),
+    ...ofProviders(providers),
     metric(
       "counter",
       "source_checks_total",
@@ -101,7 +96,66 @@ function ofGateway(health: Health): Metric[] {
     metric("gauge", "memory_entries", "Entries in memory.", memory.entries),
     metric("gauge", "memory_bytes", "The part of cache.memory in use.", memory.bytes),
     metric("gauge", "memory_limit_bytes", "cache.memory.", memory.limitBytes),
+    metric("gauge", "in_flight_bytes", "The part of limits.inFlight in use.", memory.inFlightBytes),
     metric("gauge", "resident_memory_bytes", "Resident memory of all the gateway's processes.", memory.residentBytes),
+  ];
+}
+
+function ofProviders(providers: Health["providers"]): Metric[] {
+  const each = (read: (provider: Health["providers"][number]) => number | null | undefined): Sample[] =>
+    providers.flatMap((provider) => {
+      const value = read(provider);
+      return typeof value === "number" ? { labels: { service: provider.service }, value } : [];
+    });
+  return [
+    metric(
+      "counter",
+      "provider_failures_total",
+      "Provider calls that failed.",
+      each(({ failures }) => failures),
+    ),
+    metric(
+      "gauge",
+      "provider_down",
+      "Whether callers with no copy fail fast.",
+      each(({ down }) => Number(down)),
+    ),
+    metric(
+      "gauge",
+      "hold_off_seconds",
+      "What is left of the longest hold-off.",
+      each(({ heldOff }) => heldOff.longestMs / 1000),
+    ),
+    metric(
+      "gauge",
+      "hold_off_tenants",
+      "Tenants whose calls are held off.",
+      each(({ heldOff }) => heldOff.tenants),
+    ),
+    metric(
+      "gauge",
+      "throttle_active_calls",
+      "Calls under way.",
+      each(({ throttle }) => throttle?.active),
+    ),
+    metric(
+      "gauge",
+      "throttle_waiting_calls",
+      "Calls that wait to go out.",
+      each(({ throttle }) => throttle?.waiting),
+    ),
+    metric(
+      "gauge",
+      "throttle_quota_used",
+      "Today's calls, of all gateways.",
+      each(({ throttle }) => throttle?.dayCalls),
+    ),
+    metric(
+      "gauge",
+      "throttle_quota",
+      "throttle.perDay.",
+      each(({ throttle }) => throttle?.perDay),
+    ),
   ];
 }
 

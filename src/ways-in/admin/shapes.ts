@@ -95,7 +95,25 @@ export const health = z.object({
   clockAheadMs: count.describe("How far this gateway's clock is ahead of the database's."),
   manager: manager.nullable(),
   providers: z.array(
-    z.object({ service: z.string(), upstream: z.string(), calls: count, failures: count, failure: cause }),
+    z.object({
+      service: z.string(),
+      upstream: z.string(),
+      calls: count,
+      failures: count,
+      failure: cause,
+      down: z.boolean().describe("Whether callers with no copy fail fast."),
+      heldOff: z
+        .object({ tenants: count, longestMs: count })
+        .describe("What is left of the provider's Retry-After, or of a back-off."),
+      throttle: z
+        .object({
+          active: count,
+          waiting: count,
+          dayCalls: count.describe("Of all gateways."),
+          perDay: count.nullable(),
+        })
+        .nullable(),
+    }),
   ),
   sources: z.array(
     z.object({
@@ -105,7 +123,7 @@ export const health = z.object({
       failure: cause,
     }),
   ),
-  memory: z.object({ entries: count, bytes: count, limitBytes: count, residentBytes: count }),
+  memory: z.object({ entries: count, bytes: count, limitBytes: count, inFlightBytes: count, residentBytes: count }),
 });
 
 export type Savings = z.output<typeof savings>;

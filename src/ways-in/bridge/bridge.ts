@@ -5,7 +5,7 @@ import type { Log } from "../../base/log.js";
 import type { Config } from "../../config/schema.js";
 import { bridgePassword } from "../../config/secrets.js";
 import type { Address } from "../../config/values.js";
-import { tlsOptionsOf } from "../../upstream/connections.js";
+import { tlsOptionsOf } from "../../upstream/tls.js";
 import { bind } from "../http/listener.js";
 import { Scram } from "./scram.js";
 import { Session, type SessionDeps } from "./session.js";

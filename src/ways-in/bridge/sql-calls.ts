@@ -76,7 +76,7 @@ export class SqlCalls {
     const headers = [...headersFor(body, chosen, "utf-8"), ...sqlHttpHeaders(service.config.sql)];
     if (typeof maxAge === "number") headers.push("Cache-Control", `max-age=${maxAge}`);
     const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl });
-    return await withoutOwnSecrets(await this.results.of(answer, service.limits, built), service);
+    return await withoutOwnSecrets(await this.results.of(answer, service, built), service);
   }
 
   /** Remembered, so that a repeated call needs no XML parsing. */

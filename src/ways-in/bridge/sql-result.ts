@@ -4,6 +4,7 @@ import { sha256 } from "../../base/digest.js";
 import { describeError, UserError } from "../../base/errors.js";
 import type { Answer } from "../../calls/replies/answer.js";
 import { HEADER_NODES } from "../../calls/request.js";
+import type { Service } from "../../calls/service.js";
 import type { Limits } from "../../config/schema.js";
 import { formatSize } from "../../config/values.js";
 import { DecompressedTooLarge, decompress } from "../../formats/http/compression.js";
@@ -12,6 +13,7 @@ import { type Envelope, type ReadOptions, readEnvelope } from "../../formats/soa
 import { faultOf } from "../../formats/soap/fault.js";
 import { type Message, readMessage } from "../../formats/soap/message.js";
 import { decode } from "../../formats/xml/decode.js";
+import { repaired } from "../../formats/xml/lenient.js";
 import { withAttachmentsInline } from "./reply/attachments.js";
 import type { BuiltCall, Reader } from "./typed-service.js";
 
@@ -30,6 +32,7 @@ interface Received {
   bytes: Buffer;
   contentType: string | undefined;
   limits: Limits;
+  lenient: boolean;
 }
 
 const MOST_RESULT_NODES = 2_000_000;
@@ -47,10 +50,10 @@ export class SqlResults {
   });
 
   /** JSON if the call was built from arguments, and otherwise XML. Throws UserError. */
-  async of(answer: Answer, limits: Limits, built: BuiltCall | undefined): Promise<SqlResult> {
+  async of(answer: Answer, { limits, config: { lenient } }: Service, built: BuiltCall | undefined): Promise<SqlResult> {
     const bytes = await bytesOf(answer, limits);
     if (bytes.length === 0 && answer.status < 300) return { outcome: outcomeOf(answer) };
-    const received = { answer, bytes, contentType: headerValue(answer.headers, "content-type"), limits };
+    const received = { answer, bytes, contentType: headerValue(answer.headers, "content-type"), limits, lenient };
     if (!mayBeCachedResult(answer)) return await parse(received, built?.reader);
     return built ? await this.cachedJson(received, built) : await cachedXml(received);
   }
@@ -68,8 +71,8 @@ export class SqlResults {
 
 /** What the cache holds is known to be well-formed. Only the answer that stores it does not say if it is a fault. */
 async function cachedXml(received: Received): Promise<SqlResult> {
-  const { answer, bytes, contentType } = received;
-  if (hasAttachments(contentType)) return await parse(received, undefined);
+  const { answer, bytes, contentType, lenient } = received;
+  if (hasAttachments(contentType) || lenient) return await parse(received, undefined);
   const { text } = decode(bytes, charsetOf(answer.headers));
   const mayBeFault = answer.verdict.outcome === "live" && text.includes("Fault");
   if (mayBeFault) return await parse(received, undefined);
@@ -124,9 +127,9 @@ function digestAround(messageId: string | undefined, bytes: Buffer): string {
 }
 
 async function parse(received: Received, reader: Reader | undefined): Promise<SqlResult> {
-  const { answer, bytes, contentType, limits } = received;
+  const { answer, bytes, contentType, limits, lenient } = received;
   const isMultipart = hasAttachments(contentType);
-  const options = readOptions(limits, { wholeBody: !!reader || isMultipart });
+  const options = { ...readOptions(limits, { wholeBody: !!reader || isMultipart }), lenient };
   const message = await readMessage(bytes, contentType, options).catch((error: Error) => {
     throw new UserError(`the provider answered HTTP ${answer.status}, and the reply cannot be read: ${error.message}`);
   });
@@ -136,6 +139,7 @@ async function parse(received: Received, reader: Reader | undefined): Promise<Sq
   if (answer.status >= 300) throw new UserError(`the provider answered HTTP ${answer.status}`);
 
   const outcome = outcomeOf(answer);
+  if (lenient) message.text = repaired(message.text);
   if (!reader) return { outcome, payload: isMultipart ? unpacked(message, limits) : withoutDeclaration(message.text) };
   if (!message.wholeBody) throw new UserError("the reply is too large for JSON; use soapcache.call");
   let envelope: Envelope = message;

@@ -7,16 +7,9 @@ import { type CallRequest, Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { hasAttachments } from "../../formats/http/headers.js";
-import { PinnedConnection } from "../../upstream/connections.js";
-import {
-  callerUrl,
-  localUrl,
-  readBody,
-  readOrStream,
-  refusalAnswer,
-  sendAnswer,
-  sendRefusal,
-} from "../http/exchange.js";
+import { PinnedConnection } from "../../upstream/pools.js";
+import { readBody, readOrStream } from "../http/bodies.js";
+import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
 import { routeOf } from "./routes.js";
 import { serveWsdl } from "./wsdl-route.js";
 
@@ -37,6 +30,7 @@ const NO_BODY = Buffer.alloc(0);
 /** The port that SOAP clients call. */
 export function gatewayHandler({ services, calls, invalidation, log }: GatewayDeps): RequestListener {
   const pins = new WeakMap<Socket, PinnedConnection>();
+  const { inFlight } = calls.deps;
 
   /** Once a caller has begun NTLM or Negotiate, all its calls use a provider connection that nobody shares. */
   function pinOf({ socket, headers }: IncomingMessage): PinnedConnection | undefined {
@@ -59,9 +53,12 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
   function call(request: IncomingMessage, response: ServerResponse, service: Service, given: CallRequest): void {
     try {
       const answer = calls.call(service, given);
-      if (!(answer instanceof Promise)) sendAnswer(response, answer);
-      else
-        answer.then((late) => sendAnswer(response, late)).catch((error: unknown) => failed(request, response, error));
+      const bounds = { limits: service.limits, inFlight };
+      const sending =
+        answer instanceof Promise
+          ? answer.then((late) => sendWithin(bounds, response, late))
+          : sendWithin(bounds, response, answer);
+      sending?.catch((error: unknown) => failed(request, response, error));
     } catch (error) {
       failed(request, response, error);
     }
@@ -73,7 +70,9 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
     if (route.kind === "unknown") {
       const text = `unknown service "${route.name.slice(0, 100)}"; the path must start with the name of a configured service`;
       const refusal = new Refusal("unknown-service", { side: "client", status: 404, text });
-      readBody(request, response, limits, (body) => sendAnswer(response, refusalAnswer(request, refusal, body)));
+      readBody(request, response, { limits, inFlight }, (body) =>
+        sendAnswer(response, refusalAnswer(request, refusal, body)),
+      );
       return;
     }
 
@@ -83,9 +82,17 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
       const pinned = pinOf(request);
       const gatewayUrl = (): string => publicUrl ?? localUrl(request);
       const read = hasAttachments(request.headers["content-type"]) ? readOrStream : readBody;
-      read(request, response, limits, (body) => {
-        const stream = body ? undefined : request;
-        call(request, response, service, { path, headers, body: body ?? NO_BODY, stream, pinned, gatewayUrl });
+      read(request, response, { limits, inFlight }, (body) => {
+        call(request, response, service, {
+          path,
+          headers,
+          body: body ?? NO_BODY,
+          stream: body ? undefined : request,
+          pinned,
+          gatewayUrl,
+          callerUrl: () => publicUrl ?? callerUrl(request),
+          onLeave: (listener) => whenLeft(response, listener),
+        });
       });
     } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
       const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
@@ -93,8 +100,8 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
     } else {
       const handle = route.kind === "invalidation" ? invalidation : serveWsdl;
       const gatewayUrl = publicUrl ?? callerUrl(request);
-      handle(request, response, { service, path, gatewayUrl, pinned: pinOf(request) }).catch((error: unknown) =>
-        failed(request, response, error),
+      handle(request, response, { service, path, gatewayUrl, base: route.base, pinned: pinOf(request) }).catch(
+        (error: unknown) => failed(request, response, error),
       );
     }
   };

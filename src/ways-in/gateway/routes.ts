@@ -1,11 +1,12 @@
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
+import { DEFAULT_SERVICE, isWithin } from "../../config/routes.js";
 
+/** `base` is set for a call that came by the service's `path`. */
 export type Route =
-  { kind: "service" | "invalidation"; service: Service; path: string } | { kind: "unknown"; name: string };
+  | { kind: "service" | "invalidation"; service: Service; path: string; base?: string }
+  | { kind: "unknown"; name: string };
 
-/** The name that `serve --upstream` gives its one service. */
-export const DEFAULT_SERVICE = "default";
 const INVALIDATION = "/_soapcache/invalidate";
 
 /** Splits a request target into a service and what follows its name. */
@@ -28,6 +29,11 @@ export function routeOf(target: string, services: Services): Route {
 }
 
 function routeFromRoot(url: string, services: Services): Route {
+  for (const service of services.withPaths) {
+    const base = service.config.path as string;
+    if (isWithin(url.split("?", 1)[0] as string, base))
+      return { kind: "service", service, path: url.slice(base.length), base };
+  }
   const kind = url.startsWith(`${INVALIDATION}/`) ? "invalidation" : "service";
   const start = kind === "service" ? 1 : INVALIDATION.length + 1;
   let end = start;

@@ -1,142 +1,82 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { pipeline } from "node:stream";
 import type { TLSSocket } from "node:tls";
+import { type InFlight, roomSoon, SMALL_MESSAGE } from "../../base/in-flight.js";
+import { overloaded } from "../../calls/live/admission.js";
 import { type Answer, fromFault, refused } from "../../calls/replies/answer.js";
-import { Refusal } from "../../calls/request.js";
+import { notSentRefusal, type Refusal } from "../../calls/request.js";
 import type { Limits } from "../../config/schema.js";
-import { formatDuration, formatSize } from "../../config/values.js";
 import { guessVersion } from "../../formats/soap/fault.js";
 import { hostPort } from "./listener.js";
-import { afterReads } from "./turns.js";
 
-// Reading requests and writing answers, for every way in that speaks HTTP.
+// Writing answers, for every way in that speaks HTTP.
 
-/** After a refusal, the sender gets this long to finish, so that it reads the fault and not a reset. */
-const LINGER_MS = 2000;
-/** A sender that pauses this long is producing its attachment as it goes. */
-const UPLOAD_PAUSE_MS = 1000;
+export interface Bounds {
+  limits: Limits;
+  inFlight?: InFlight | undefined;
+}
 
-/** Calls `done` with the whole body, or answers with a fault that names the limit. Not a promise: hits pass here. */
-export function readBody(
-  request: IncomingMessage,
+export function sendAnswer(response: ServerResponse, answer: Answer): void {
+  const { status, headers, pieces, rest } = answer;
+  if (response.headersSent) return void rest?.destroy();
+  response.writeHead(status, headers);
+  // If either side fails, both are destroyed, so a cut-off reply never looks complete.
+  if (rest) pipeline(rest, response, () => undefined);
+  else if (pieces) {
+    response.cork();
+    for (const piece of pieces) response.write(piece);
+    response.end();
+  } else response.end(answer.body);
+}
+
+/** Counts a large answer for as long as its caller takes to read it. A promise if it has to wait for room. */
+export function sendWithin(
+  { limits, inFlight }: Bounds,
   response: ServerResponse,
-  limits: Limits,
-  done: (body: Buffer) => void,
-): void {
-  // A small body comes with its headers, and is there by then. It then needs no listeners and no timer.
-  afterReads(() => {
-    const size = request.readableLength;
-    if (size > 0 && size <= limits.request && size === Number(request.headers["content-length"])) done(request.read());
-    else collectBody(request, response, limits, done);
+  answer: Answer,
+): Promise<void> | undefined {
+  const bytes = answer.shared ?? answer.body;
+  if (!inFlight || bytes.length <= SMALL_MESSAGE) return void sendAnswer(response, answer);
+  const send = (): void => {
+    sendAnswer(response, answer);
+    if (response.writableLength === 0 || response.req.socket.destroyed) return;
+    whenClosed(response, inFlight.hold(bytes));
+    // Node starts the time anew whenever the caller has read some more.
+    response.setTimeout(limits.slowSender, () => response.destroy());
+  };
+  // What the provider has just sent was counted as it came, and may be the receipt for a payment.
+  const isCopy = answer.verdict.outcome === "fresh" || answer.verdict.outcome === "stale";
+  const sendIfItFits = (): boolean => {
+    const fits = !isCopy || inFlight.fits(bytes);
+    if (fits) send();
+    return fits;
+  };
+  if (sendIfItFits()) return undefined;
+  return roomSoon(sendIfItFits).then((wasSent) => {
+    if (!wasSent) sendAnswer(response, refusalAnswer(response.req, overloadedRefusal(limits)));
   });
 }
 
-function collectBody(
-  request: IncomingMessage,
-  response: ServerResponse,
-  limits: Limits,
-  done: (body: Buffer) => void,
-): void {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  const giveUp = (status: number, text: string): void => {
-    clearTimeout(timer);
-    request.off("data", onData).off("end", onEnd);
-    refuseUnfinished(request, response, { status, text, start: chunks[0] });
+/** A pipelined response that never got its turn has no "close" of its own. */
+function whenClosed(response: ServerResponse, listener: () => void): void {
+  const { socket } = response.req;
+  const closed = (): void => {
+    response.off("close", closed);
+    socket.off("close", closed);
+    listener();
   };
-  const tooLarge = (): void => giveUp(413, `the request is larger than limits.request (${formatSize(limits.request)})`);
-  const onData = (chunk: Buffer): void => {
-    chunks.push(chunk);
-    size += chunk.length;
-    if (size > limits.request) tooLarge();
-  };
-  const onEnd = (): void => {
-    clearTimeout(timer);
-    done(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks, size));
-  };
-  const timer = setTimeout(
-    () =>
-      giveUp(408, `the request took longer to arrive than limits.slowSender (${formatDuration(limits.slowSender)})`),
-    limits.slowSender,
-  ).unref();
-  if (Number(request.headers["content-length"]) > limits.request) tooLarge();
-  else request.on("data", onData).on("end", onEnd);
+  response.on("close", closed);
+  if (!response.socket) socket.on("close", closed);
 }
 
-/** Calls `done` with a whole multipart body, or with none if it is too large or slow to hold and must be streamed. */
-export function readOrStream(
-  request: IncomingMessage,
-  response: ServerResponse,
-  limits: Limits,
-  done: (body: Buffer | undefined) => void,
-): void {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  const stopTimers = (): void => {
-    clearTimeout(silence);
-    clearTimeout(overall);
-  };
-  const stream = (): void => {
-    stopTimers();
-    request.off("data", onData).off("end", onEnd).pause();
-    for (const chunk of chunks.splice(0).reverse()) request.unshift(chunk);
-    limitSilence(request, response, limits);
-    done(undefined);
-  };
-  const onData = (chunk: Buffer): void => {
-    chunks.push(chunk);
-    size += chunk.length;
-    if (size > limits.request) stream();
-    else silence.refresh();
-  };
-  const onEnd = (): void => {
-    stopTimers();
-    done(Buffer.concat(chunks, size));
-  };
-  const silence = setTimeout(stream, UPLOAD_PAUSE_MS);
-  const overall = setTimeout(stream, limits.slowSender);
-  if (Number(request.headers["content-length"]) > limits.request) stream();
-  else request.on("data", onData).on("end", onEnd).once("close", stopTimers);
+/** Calls the listener if the caller goes away before the answer is written. */
+export function whenLeft(response: ServerResponse, listener: () => void): void {
+  if (response.req.socket.destroyed) listener();
+  else whenClosed(response, () => response.writableEnded || listener());
 }
 
-/** A streamed body may take any time in all, but its sender may not fall silent. */
-function limitSilence(request: IncomingMessage, response: ServerResponse, limits: Limits): void {
-  const { socket } = request;
-  let { bytesRead } = socket;
-  const timer = setInterval(() => {
-    // While the provider is slow to read, the silence is not the sender's.
-    const silent = socket.bytesRead === bytesRead && request.readableLength === 0;
-    bytesRead = socket.bytesRead;
-    if (request.complete || request.destroyed || silent) clearInterval(timer);
-    if (request.complete || !silent) return;
-    const text = `the request stalled for longer than limits.slowSender (${formatDuration(limits.slowSender)})`;
-    if (response.headersSent) socket.destroy();
-    else refuseUnfinished(request, response, { status: 408, text });
-  }, limits.slowSender).unref();
-}
-
-function refuseUnfinished(
-  request: IncomingMessage,
-  response: ServerResponse,
-  why: { status: number; text: string; start?: Buffer },
-): void {
-  if (request.destroyed) return;
-  const answer = refusalAnswer(request, new Refusal("limit", { side: "client", ...why }), why.start);
-  response.writeHead(answer.status, [...answer.headers, "Connection", "close"]).write(answer.body);
-  const finish = (): void => {
-    clearTimeout(linger);
-    response.end(() => request.destroy());
-  };
-  const linger = setTimeout(finish, why.status === 408 ? 0 : LINGER_MS);
-  request.once("close", finish).resume();
-}
-
-export function sendAnswer(response: ServerResponse, { status, headers, body, rest }: Answer): void {
-  if (response.headersSent) return void rest?.destroy();
-  response.writeHead(status, headers);
-  if (!rest) response.end(body);
-  // If either side fails, both are destroyed, so a cut-off reply never looks complete.
-  else pipeline(rest, response, () => undefined);
+export function overloadedRefusal({ inFlight }: Limits): Refusal {
+  return notSentRefusal(overloaded(inFlight));
 }
 
 export function refusalAnswer(request: IncomingMessage, { fault, detail }: Refusal, body?: Buffer): Answer {

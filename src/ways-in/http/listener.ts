@@ -5,7 +5,7 @@ import type { AddressInfo, Server } from "node:net";
 import { describeError, errorCode, UserError } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
 import type { Address } from "../../config/values.js";
-import { type TlsFiles, tlsOptionsOf } from "../../upstream/connections.js";
+import { type TlsFiles, tlsOptionsOf } from "../../upstream/tls.js";
 
 export interface ListenerOptions {
   address: Address;

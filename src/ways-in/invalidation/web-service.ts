@@ -19,7 +19,8 @@ import { renderEnvelope } from "../../formats/soap/fault.js";
 import { CACHE_NS, CONTENT_TYPE } from "../../formats/soap/names.js";
 import { escapeXml } from "../../formats/xml/edit.js";
 import { childElements } from "../../formats/xml/tree.js";
-import { bearerToken, readBody, refusalAnswer, sendAnswer, sendRefusal, sendText } from "../http/exchange.js";
+import { readBody } from "../http/bodies.js";
+import { bearerToken, refusalAnswer, sendAnswer, sendRefusal, sendText } from "../http/exchange.js";
 
 export interface InvalidationRoute {
   service: Service;
@@ -50,7 +51,7 @@ export class InvalidationService {
       return sendRefusal(request, response, refusal, ["WWW-Authenticate", 'Bearer realm="soapcache"']);
     }
 
-    const body = await new Promise<Buffer>((resolve) => readBody(request, response, route.service.limits, resolve));
+    const body = await new Promise<Buffer>((resolve) => readBody(request, response, route.service, resolve));
     try {
       const { version } = await this.invalidate(route.service, request, body);
       sendText(

@@ -124,7 +124,7 @@ test("invalidating the narrower key stops it being derived from older data", asy
   expect(provider.calls).toBe(2);
   await gateway.invalidate("20", "http://fedex.com/SearchBooks");
   await gateway.settle();
-  expect(await world.sql`select from soapcache_private.listings`).toHaveLength(0);
+  await expect.poll(() => world.sql`select from soapcache_private.listings`).toHaveLength(0);
 });
 
 test("a stale source serves the stale head", async ({ world, provider }) => {

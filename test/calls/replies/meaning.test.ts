@@ -150,6 +150,8 @@ describe("reply rules", () => {
       provider.answer(reply);
       expect(await gateway.call(track(1))).toMatchObject({ text, cache: expect.stringContaining(`detail=${detail}`) });
     }
+    // Past the hold-off.
+    world.clock.advance(MINUTE);
     provider.answer(severity("FAILURE"));
     expect((await gateway.call(track(2))).text).toBe(severity("FAILURE"));
     provider.answer(result("back"));

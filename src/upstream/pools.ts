@@ -1,0 +1,110 @@
+import http from "node:http";
+import https from "node:https";
+import { checkServerIdentity, type PeerCertificate, type SecureContext } from "node:tls";
+import { HttpsProxyAgent } from "https-proxy-agent";
+import type { ServiceConfig } from "../config/schema.js";
+import { endToEnd, headerValue, type RawHeaders, withHeader, withoutHeaders } from "../formats/http/headers.js";
+import { LARGEST_HEADERS } from "./failure.js";
+import { secureContextOf } from "./tls.js";
+
+export type ConnectionConfig = Pick<ServiceConfig, "timeout" | "tls" | "proxy"> &
+  Partial<Pick<ServiceConfig, "lenient" | "keepAlive">>;
+
+export interface Head {
+  method: "GET" | "POST";
+  url: URL;
+  /** The path and query to send, if they must not be normalised as `url` does. */
+  path?: string;
+  headers: RawHeaders;
+  /** A connection of the caller's own, in place of the shared pool. */
+  pinned?: PinnedConnection | undefined;
+  onNewConnection?: boolean;
+}
+
+/** One connection to a provider that lives as long as the caller's own. */
+export class PinnedConnection {
+  readonly agents = new Map<string, http.Agent>();
+
+  close(): void {
+    for (const agent of this.agents.values()) agent.destroy();
+  }
+}
+
+/** Below the five seconds of Apache and Node: an uncached call sent as the provider closes the connection is lost. */
+const IDLE_MS = 4000;
+
+/**
+ * Opens requests to one service's provider. It uses node:http, because undici writes Host and Content-Length in lower
+ * case and some old servers mind.
+ */
+export class Pools {
+  private readonly agents = new Map<string, http.Agent>();
+  private readonly secureContext: SecureContext | undefined;
+  private readonly proxy: URL | undefined;
+
+  /** Throws UserError if the TLS settings cannot be used. */
+  constructor(private readonly config: ConnectionConfig) {
+    this.proxy = config.proxy ? new URL(config.proxy) : undefined;
+    this.secureContext = config.tls && secureContextOf(config.tls);
+  }
+
+  /** `addressMs` is the time that each of a name's addresses gets before the next is tried. */
+  open(head: Head, length: number | undefined, addressMs: number): http.ClientRequest {
+    const { method, url, path = url.pathname + url.search } = head;
+    let sent = withHeader(withoutHeaders(endToEnd(head.headers), "expect"), "Host", url.host);
+    if (length !== undefined) sent = withHeader(sent, "Content-Length", String(length));
+    if (url.username && !headerValue(sent, "authorization")) sent.push("Authorization", basicAuthorization(url));
+
+    // An HTTPS provider is reached through a tunnel. A plain one is named in the request line (RFC 9112, 3.2.2).
+    const relay = url.protocol === "http:" ? this.proxy : undefined;
+    if (relay?.username) sent.push("Proxy-Authorization", basicAuthorization(relay));
+    const tunnel = relay ? undefined : this.proxy;
+    const { protocol, hostname, port } = relay ?? url;
+    const host = hostname.replace(/^\[|\]$/g, "");
+    const options = {
+      method,
+      host,
+      port: port || (protocol === "https:" ? 443 : 80),
+      path: relay ? url.origin + path : path,
+      headers: sent as unknown as http.OutgoingHttpHeaders,
+      agent: this.agentFor(protocol, tunnel, head),
+      secureContext: this.secureContext,
+      insecureHTTPParser: this.config.lenient ?? false,
+      maxHeaderSize: LARGEST_HEADERS,
+      autoSelectFamilyAttemptTimeout: addressMs,
+      // In a tunnel to an IP address, Node would check the certificate against "localhost". Elsewhere this option
+      // would keep Node 22 and later from reusing connections.
+      ...(tunnel && {
+        checkServerIdentity: (_name: string, certificate: PeerCertificate) => checkServerIdentity(host, certificate),
+      }),
+    };
+    return (protocol === "https:" ? https : http).request(options);
+  }
+
+  /** Closes idle connections. Calls under way finish first. */
+  close(): void {
+    for (const agent of this.agents.values()) {
+      agent.maxFreeSockets = 0;
+      for (const socket of Object.values(agent.freeSockets).flat()) socket?.destroy();
+    }
+  }
+
+  private agentFor(protocol: string, tunnel: URL | undefined, { pinned, onNewConnection }: Head): http.Agent {
+    const keepAlive = !!pinned || (this.config.keepAlive !== false && !onNewConnection);
+    const agents = pinned?.agents ?? this.agents;
+    const name = `${protocol}${!!tunnel}${keepAlive}`;
+    let agent = agents.get(name);
+    if (!agent) {
+      const options = pinned ? { keepAlive, maxSockets: 1 } : { keepAlive, timeout: IDLE_MS };
+      agent = tunnel ? new HttpsProxyAgent(tunnel, options) : new (protocol === "https:" ? https : http).Agent(options);
+      agents.set(name, agent);
+    }
+    return agent;
+  }
+}
+
+function basicAuthorization({ username, password }: URL): string {
+  const decoded = (part: string): string =>
+    new URLSearchParams(`v=${part.replace(/[+&]/g, encodeURIComponent)}`).get("v") ?? "";
+  return `Basic ${Buffer.from(`${decoded(username)}:${decoded(password)}`).toString("base64")}`;
+}
