@@ -13,7 +13,11 @@ export default async function setup({ provide }) {
   const server = await startEmbedded(dataDir, log);
   const admin = createPool(server.url, "test");
   await admin`alter system set fsync = off`;
+  await admin`alter system set full_page_writes = off`;
   await admin`select pg_reload_conf()`;
+  // Each gateway opens a dozen connections, and hashing the password for each is much of a test's time.
+  const { username, password } = new URL(server.url);
+  await admin.unsafe(`set scram_iterations = 1; alter role ${username} password '${password}'`);
   await admin`create database migrated`;
   await admin.end();
 
