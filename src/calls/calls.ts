@@ -10,6 +10,7 @@ import type { Guards } from "../upstream/guard/guards.js";
 import { Counters } from "./counting/counters.js";
 import { ProviderTime } from "./counting/provider-time.js";
 import { overloaded } from "./live/admission.js";
+import { DesertedCalls } from "./live/deserted.js";
 import { callLive } from "./live/live-call.js";
 import type { Cached, Plan } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
@@ -40,9 +41,11 @@ const BEST_COMPRESSION = 1032;
 export class Calls {
   readonly counters: Counters;
   readonly memo: PlanMemo;
+  private readonly deserted: DesertedCalls;
 
   constructor(readonly deps: CallDeps) {
     this.counters = new Counters(deps.cache.usage, deps.log);
+    this.deserted = new DesertedCalls(deps.inFlight);
     this.memo = new PlanMemo(deps.memoBytes);
   }
 
@@ -117,7 +120,11 @@ export class Calls {
 
   private async bypass(plan: Plan, request: CallRequest, invoke: Invoke<Exchange>): Promise<Answer> {
     if (plan.demand.onlyIfCached) throw notCached();
-    return fromBypass(await this.deps.cache.lookup.callAlone(invoke, request), plan);
+    const { lookup, health } = this.deps.cache;
+    const landed = await lookup.callAlone(invoke, request);
+    const { kind, result } = landed.live;
+    if (kind !== "provider-failed" && !(result.reply instanceof Error)) health.isThere(plan.service.name);
+    return fromBypass(landed, plan);
   }
 
   private async throughCache(
@@ -163,6 +170,7 @@ export class Calls {
         { plan, request, audience, guard: guards.of(plan.service.name) },
         {
           inFlight,
+          deserted: this.deserted,
           invalidations: cache.invalidations,
           clock,
           onProviderCall: (ms, failure) => {

@@ -25,6 +25,8 @@ export interface CallRequest extends Caller {
   gatewayUrl(): string;
   /** Its address as this caller knows it. Only callers over HTTP have one. */
   callerUrl?: (() => string) | undefined;
+  /** What stood before `path`. */
+  base?: string | undefined;
 }
 
 /** The gateway answers with a fault of its own and calls nobody. */

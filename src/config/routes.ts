@@ -24,11 +24,16 @@ export function defaultPaths(name: string, { upstream }: Routed): string[] {
 }
 
 /** What else would answer at a service's `path`, or below it. */
-export function collisionOf(name: string, services: Record<string, Routed>): string | undefined {
+export function collisionOf(
+  name: string,
+  { services, publicUrl }: { services: Record<string, Routed>; publicUrl?: string | undefined },
+): string | undefined {
   const path = services[name]?.path;
   if (!path) return undefined;
   const overlaps = (other: string): boolean => isWithin(path, other) || isWithin(other, path);
   if (overlaps(OWN_ROUTES)) return `the gateway's own ${OWN_ROUTES}`;
+  const prefix = publicUrl && new URL(publicUrl).pathname;
+  if (prefix && prefix !== "/" && overlaps(prefix)) return `${prefix}, the path of publicUrl`;
   for (const [otherName, other] of Object.entries(services)) {
     const routes = [namedPath(otherName), ...(other.path ? [other.path] : []), ...defaultPaths(otherName, other)];
     const route = otherName === name ? undefined : routes.find(overlaps);

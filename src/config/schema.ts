@@ -74,7 +74,7 @@ export const configSchema = section({
   services: mapping(service, name),
 }).check(({ value, issues }) => {
   for (const [serviceName, { operations, path: route }] of Object.entries(value.services)) {
-    const collision = collisionOf(serviceName, value.services);
+    const collision = collisionOf(serviceName, value);
     const message = `collides with ${collision}`;
     if (collision) issues.push({ code: "custom", input: route, path: ["services", serviceName, "path"], message });
     for (const [pattern, settings] of Object.entries(operations)) {

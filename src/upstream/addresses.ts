@@ -76,16 +76,24 @@ export class Addresses {
     return isSameServer(route.upstream, url) ? Object.assign(url, { username, password }) : undefined;
   }
 
-  /** The gateway's paths to which a client must send a cookie that this service's provider has set. */
-  cookiePaths({ domain, path }: { domain: string | undefined; path: string }): string[] {
+  /**
+   * The gateway's paths to which a client must send a cookie that this service's provider has set. The one that it
+   * called is last, since PHP keeps only the last cookie of a name.
+   */
+  cookiePaths({ domain, path }: { domain: string | undefined; path: string }, called: string): string[] {
     const [own] = this.routes;
     const scope = path.replace(/\/$/, "");
     const isOnHost = ({ hostname }: URL): boolean =>
       hostname === own.upstream.hostname || (!!domain && `.${hostname}`.endsWith(`.${domain}`));
     const covered = this.routes.filter(({ upstream }) => isOnHost(upstream) && isWithin(upstream.pathname, scope));
-    if (covered.length === this.routes.length) return ["/"];
+    const coversAll = covered.length === this.routes.length;
+    if (coversAll && scope === "") return ["/"];
     // Its own provider may be reached at other addresses too: below `upstream`, at a port's, or at one that it gave.
-    return [...new Set((covered.length > 0 ? covered : [own]).flatMap(({ bases }) => bases))];
+    const reached = covered.length > 0 ? covered : [own];
+    const bases = reached.flatMap(({ bases }) => bases).filter((base) => base !== called && base !== "/");
+    // A cookie for "/" would go to every provider.
+    const mayComeBack = reached.includes(own) && (called !== "/" || coversAll || scope === "");
+    return mayComeBack ? [...bases, called] : bases;
   }
 
   private signature({ name }: Route, encoded: string): string {

@@ -3,7 +3,7 @@ import type { Readable } from "node:stream";
 import type { InFlight } from "../base/in-flight.js";
 import { formatDuration } from "../config/values.js";
 import { endToEnd, hasAttachments, withoutHeaders } from "../formats/http/headers.js";
-import { failureOf, gaveUpOnAnAddress, ProviderFailure } from "./failure.js";
+import { failureOf, gaveUpOnAnAddress, neverConnected, ProviderFailure } from "./failure.js";
 import { type ConnectionConfig, type Head, Pools } from "./pools.js";
 
 export interface Outgoing extends Head {
@@ -150,7 +150,7 @@ export class Connections {
 
 function refusedByProxy(status: number): ProviderFailure {
   const cure = status === 407 ? "give its login in proxy" : "check proxy, and what it allows";
-  return new ProviderFailure("unreachable", `the proxy answered HTTP ${status}; ${cure}`);
+  return neverConnected(`the proxy answered HTTP ${status}; ${cure}`);
 }
 
 /** A stream can be read only once, so none of it goes to a connection that may yet fail to open. */

@@ -20,9 +20,14 @@ export class ProviderFailure extends Error {
 export const LARGEST_HEADERS = 128 * 1024;
 
 /** What Node's lenient parser refuses as well, in llhttp's words. */
-const BEYOND_LENIENT = /^(Duplicate Content-Length|Invalid header token|Expected HTTP\/)/;
+const BEYOND_LENIENT =
+  /^(Duplicate Content-Length|(Invalid character in|Empty) Content-Length|Invalid header token|Expected HTTP\/)/;
 
-const NO_CONNECTION = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN"];
+const NO_CONNECTION = /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN)$|CERT/;
+
+export function neverConnected(why: string): ProviderFailure {
+  return Object.assign(new ProviderFailure("unreachable", why), { neverConnected: true });
+}
 
 export function failureOf(error: unknown, { lenient, reused }: { lenient: boolean; reused: boolean }): ProviderFailure {
   if (error instanceof ProviderFailure) return error;
@@ -36,9 +41,9 @@ export function failureOf(error: unknown, { lenient, reused }: { lenient: boolea
     return new ProviderFailure("malformed", `its reply is not valid HTTP (${cause}); ${cure}`);
   }
 
-  const text = explainTlsFailure(error) ?? describeError(error);
-  if (NO_CONNECTION.includes(code))
-    return Object.assign(new ProviderFailure("unreachable", text), { neverConnected: true });
+  const handshake = explainTlsFailure(error);
+  const text = handshake ?? describeError(error);
+  if (handshake || NO_CONNECTION.test(code)) return neverConnected(text);
   if (code !== "ECONNRESET" && code !== "EPIPE") return new ProviderFailure("unreachable", text);
   if (!reused) return new ProviderFailure("reset", text);
   const hint = "on a connection that had been idle; if it closes those early, set keepAlive: false";

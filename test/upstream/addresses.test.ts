@@ -10,8 +10,8 @@ const originOf = (provider) => new URL(provider.url).origin;
 test.for([
   ["a=1; Path=/svc; HttpOnly", ["a=1; Path=/tracking; HttpOnly"]],
   ["a=1; Domain=.127.0.0.1; path=/svc/; Secure; SameSite=None", ["a=1; path=/tracking"]],
-  ["a=1; Path=/", ["a=1; Path=/tracking", "a=1; Path=/ws/Data", "a=1; Path=/data"]],
-  ["a=1", ["a=1; Path=/tracking", "a=1; Path=/ws/Data", "a=1; Path=/data"]],
+  ["a=1; Path=/", ["a=1; Path=/ws/Data", "a=1; Path=/data", "a=1; Path=/tracking"]],
+  ["a=1", ["a=1; Path=/ws/Data", "a=1; Path=/data", "a=1; Path=/tracking"]],
   ["a=1; Path=/elsewhere", ["a=1; Path=/tracking"]],
 ])(
   "the cookie %s comes back to the services that it would reach directly",
@@ -28,10 +28,17 @@ test.for([
   },
 );
 
+test("the default service's cookie does not go to another provider", async ({ world, provider }) => {
+  const services = { default: { upstream: provider.url }, stranger: { upstream: "http://localhost:1/svc" } };
+  provider.answer({ headers: { "Set-Cookie": "a=1; Path=/svc" }, body: result("x") });
+  const { headers } = await post(`${(await world.gateway({ services })).url}/svc`, operation("Login"));
+  expect(headers["set-cookie"]).toEqual(["a=1; Path=/default", "a=1; Path=/svc"]);
+});
+
 test("behind TLS and a prefix, a cookie stays Secure and gets the prefix", async ({ world, provider }) => {
   const gateway = await world.gateway({ publicUrl: "https://example.com/soap" });
   provider.answer({ headers: { "Set-Cookie": "a=1; Path=/svc; Secure" }, body: result("x") });
-  expect((await gateway.call(operation("Login"))).headers["set-cookie"]).toEqual(["a=1; Path=/soap; Secure"]);
+  expect((await gateway.call(operation("Login"))).headers["set-cookie"]).toEqual(["a=1; Path=/soap/tracking; Secure"]);
 });
 
 test.for([

@@ -1,3 +1,5 @@
+import { once } from "node:events";
+import { request } from "node:http";
 import { describe, expect } from "vitest";
 import { checkConfig } from "../../src/config/load.js";
 import { HOUR, MINUTE, test } from "../support/fixtures.js";
@@ -197,6 +199,36 @@ describe("throttle", () => {
     expect(provider.requests.map(({ text }) => textIn(text, "TrackingNumber"))).toEqual(["first", "later", "preload"]);
   });
 
+  test("an uncached call goes out though its caller has left, however full the gateway is", async ({
+    world,
+    provider,
+  }) => {
+    const gateway = await world.gateway({
+      service: { throttle: { concurrent: 1, wait: "1m" } },
+      limits: { inFlight: "1MB" },
+    });
+    const held = provider.holdNextReply();
+    const first = gateway.call(track(1));
+    await held.arrived;
+    const leaving = new AbortController();
+    gateway.call(operation("Pay", "x".repeat(400_000)), { signal: leaving.signal }).catch(() => undefined);
+    await waiting(gateway, 1);
+    leaving.abort();
+    await expect.poll(() => gateway.core.cache.lookup.deps.flights.background.size).toBe(1);
+    held.release();
+    await first;
+    await expect.poll(() => provider.last.text.length).toBeGreaterThan(400_000);
+  });
+
+  test("a caller who stops reading a streamed reply gives its place up", async ({ world, provider }) => {
+    const limits = { reply: "1MB", slowSender: "300ms" };
+    const gateway = await world.gateway({ service: { throttle: { concurrent: 1, wait: "20s" } }, limits });
+    provider.answer(({ number }) => result(number === 1 ? "x".repeat(2 ** 25) : "next"));
+    const [stalled] = await once(request(`${gateway.url}/tracking`, { method: "POST" }).end(track(1)), "response");
+    world.cleanups.push(() => stalled.destroy());
+    expect(await gateway.value(track(2))).toBe("next");
+  });
+
   test("a key is fetched once across gateways", async ({ world, provider }) => {
     const settings = { service: { throttle: { concurrent: 5 } }, manager: { enabled: false } };
     const [one, other] = [await world.gateway(settings), await world.gateway(settings)];
@@ -267,7 +299,6 @@ describe("a provider that is plainly down", () => {
     for (const number of [4, 5, "stale", 6]) details.push(detailOf(await gateway.call(track(number))));
     expect(details).toEqual(["provider-down", "provider-down", "stale-provider-failing", "provider-down"]);
     expect([provider.calls, (await stateOf(gateway)).down]).toEqual([5, true]);
-    expect((await gateway.call(operation("Pay"))).status).toBe(200);
 
     held.release();
     await expect.poll(async () => (await stateOf(gateway)).down).toBe(false);
@@ -280,6 +311,34 @@ describe("a provider that is plainly down", () => {
     await timeOut(gateway, ...[1, 2, 3].map((number) => operation("Report", number)));
     expect(detailOf(await gateway.call(operation("Report", 4)))).toBe("provider-down");
     expect(detailOf(await gateway.call(track(1)))).toBe("stored");
+  });
+
+  test("nor for one key that hangs, and no longer once an uncached call is answered", async ({ world, provider }) => {
+    const gateway = await world.gateway({ service: { ...settings.service, timeout: "400ms" } });
+    provider.answer(({ text }) => (text.includes("bad") ? undefined : result("x")));
+    for (const _call of [1, 2, 3]) await gateway.call(track("bad"));
+    expect([detailOf(await gateway.call(track("bad"))), detailOf(await gateway.call(track(1)))]).toEqual([
+      "provider-down",
+      "stored",
+    ]);
+
+    await timeOut(gateway, track("bad 1"), track("bad 2"), track("bad 3"));
+    expect((await stateOf(gateway)).down).toBe(true);
+    await gateway.call(operation("Pay"));
+    expect((await stateOf(gateway)).down).toBe(false);
+  });
+
+  test("nor for one tenant's calls", async ({ world, provider }) => {
+    const gateway = await world.gateway({ operation: { credentials: "partition" } });
+    const as = (user, number) => gateway.call(track(number), { headers: { Cookie: `sid=${user}` } });
+    provider.answer(({ headers }) => (headers.cookie === "sid=ann" ? { status: 503 } : result("x")));
+    for (const number of [1, 2, 3]) await as("ann", number);
+    const held = provider.holdNextReply();
+    const trial = as("ann", 4);
+    await held.arrived;
+    expect(detailOf(await as("bob", 1))).toBe("stored");
+    held.release();
+    await trial;
   });
 
   test("and fails at once costs no caller anything when it is back", async ({ gateway, provider }) => {

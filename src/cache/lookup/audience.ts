@@ -15,7 +15,7 @@ export class Audience {
   isDeserted = false;
   private waiting = 0;
   private hasEnded = false;
-  private onDeserted: ((isOneTooMany: boolean) => void) | undefined;
+  private onDeserted: (() => void) | undefined;
 
   constructor(
     private readonly background: Set<Audience>,
@@ -38,7 +38,7 @@ export class Audience {
       if (--this.waiting > 0) return;
       this.isDeserted = true;
       this.background.add(this);
-      this.onDeserted?.(this.background.size > MOST_BACKGROUND_CALLS);
+      this.onDeserted?.();
     };
     if (isHere) {
       this.waiting++;
@@ -50,9 +50,9 @@ export class Audience {
   }
 
   /** For the call to end itself, if it costs too much to go on for the cache's sake. */
-  whenDeserted(listener: (isOneTooMany: boolean) => void): void {
+  whenDeserted(listener: (() => void) | undefined): void {
     this.onDeserted = listener;
-    if (this.isDeserted) listener(this.background.size > MOST_BACKGROUND_CALLS);
+    if (this.isDeserted) listener?.();
   }
 
   end(): void {

@@ -5,7 +5,7 @@ import type { CallStart, Entries, RecordExtras } from "./entries.js";
 import { type Follower, TRUST_MS } from "./follower.js";
 import type { Policy } from "./freshness.js";
 import type { ProviderHealth } from "./health.js";
-import type { Turns } from "./turns.js";
+import type { Turn, Turns } from "./turns.js";
 
 interface LiveBase<Result> {
   /** For the caller who made the call. */
@@ -37,8 +37,8 @@ export interface Failed<Result> extends LiveBase<Result> {
   value?: Value | undefined;
   /** Unless it is in `value`, callers who waited make their own call. */
   forCallerAlone?: boolean;
-  /** The call was kept back or broken off, so it says nothing of the provider. */
-  notSent?: boolean;
+  /** The call was kept back or broken off here, so it says nothing of the provider. */
+  byGateway?: boolean;
   /** It says nothing of other keys. */
   ofKeyAlone?: boolean;
 }
@@ -63,8 +63,8 @@ export interface Found {
 /** What a flight knows of its first caller. */
 export interface Occasion {
   hasCopy?: () => Promise<boolean>;
-  /** Set if processes take turns: how long to wait, and how to look for what another has stored. */
-  turn?: { waitMs: number; stored(): Promise<Entry | undefined> } | undefined;
+  /** Set if processes take turns. */
+  turn?: Turn | undefined;
 }
 
 export interface Flight<Result, End = Landed<Result> | Found> {
@@ -113,7 +113,7 @@ export class Flights {
       if (!turn) return await this.call(invoke, audience, start, key);
       const { turns } = this.deps;
       try {
-        const found = await turns.take(key, turn.waitMs, turn.stored);
+        const found = await turns.take(key, turn);
         return found ? { found } : await this.call(invoke, audience, start, key, turns.onWrite);
       } finally {
         void turns.end(key);
@@ -158,7 +158,7 @@ export class Flights {
   private noteHealth(key: Key, live: Live<unknown>, afterMs: number): void {
     const { health } = this.deps;
     if (live.kind !== "provider-failed") health.answered(key, afterMs, live.kind === "storable");
-    else if (!live.notSent) health.failed(key, afterMs, !!live.ofKeyAlone);
+    else if (!live.byGateway) health.failed(key, afterMs, !!live.ofKeyAlone);
   }
 
   private async keep(live: Storable<unknown>, start: CallStart): Promise<Entry | undefined> {

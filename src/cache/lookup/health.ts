@@ -8,15 +8,19 @@ const LEAST_PATIENCE_MS = 200;
 const DOWN_AFTER = 3;
 const REMEMBER_MS = 30_000;
 const MOST_KEYS = 10_000;
+const FACETS = ["id", "variant", "operation"] as const;
+type Facet = (typeof FACETS)[number];
 
 /** One service's failures in a row that any request would have met. */
 export interface Streak {
   failures: number;
   /** Those of them that kept their caller waiting. */
   slowFailures: number;
-  lastWasSlow: boolean;
-  /** Set while they have all been of one operation, which may be a slow one on a provider that works. */
-  operation: string | undefined;
+  lastMs: number;
+  /** What they have all had in common. One bad key, one tenant or one slow operation says nothing of the others. */
+  common: Partial<Pick<Key, Facet>>;
+  /** The variants that have failed, as far as there is room. A tenant's calls have variants of their own. */
+  variants: Set<string>;
   /** The one call that is out to see whether the provider is back. It never rejects. */
   trial?: Promise<unknown> | undefined;
 }
@@ -38,19 +42,22 @@ export class ProviderHealth {
   }
 
   /** Set while the provider is plainly down. */
-  outageOf({ service, operation }: Key): Streak | undefined {
-    const streak = this.streaks.get(service);
-    const isDown = streak && streak.failures >= DOWN_AFTER && (streak.operation ?? operation) === operation;
-    return isDown ? streak : undefined;
+  outageOf(key: Key): Streak | undefined {
+    const streak = this.streaks.get(key.service);
+    if (!streak || streak.failures < DOWN_AFTER) return undefined;
+    return FACETS.every((facet) => (streak.common[facet] ?? key[facet]) === key[facet]) ? streak : undefined;
   }
 
   servicesDown(): string[] {
-    return [...this.streaks].filter(([, { failures }]) => failures >= DOWN_AFTER).map(([service]) => service);
+    return [...this.streaks]
+      .filter(([, { failures, common }]) => failures >= DOWN_AFTER && !common.id)
+      .map(([service]) => service);
   }
 
-  /** How long a caller waits for a trial call. Undefined for as long as it takes, since the last failed at once. */
-  patienceWith({ service }: Key, { lastWasSlow }: Streak): number | undefined {
-    return lastWasSlow ? Math.max(LEAST_PATIENCE_MS, 2 * (this.answerMs.get(service) ?? 0)) : undefined;
+  /** How long a caller waits for a trial call. Undefined for as long as their own takes, if the last failed at once. */
+  patienceWith({ service }: Key, { lastMs }: Streak, isOwnCall: boolean): number | undefined {
+    if (isOwnCall && !isSlow(lastMs)) return undefined;
+    return Math.max(LEAST_PATIENCE_MS, 2 * (this.answerMs.get(service) ?? 0), isOwnCall ? lastMs / 10 : 0);
   }
 
   /** Whether the key's last reply could not take the place of its copy, as with "not found". */
@@ -59,25 +66,43 @@ export class ProviderHealth {
   }
 
   /** `ofKeyAlone`: the provider was there to answer, so other requests may well work. */
-  failed({ id, service, operation }: Key, afterMs: number, ofKeyAlone: boolean): void {
-    const isSlow = afterMs >= GRACE_MS / 2;
+  failed(key: Key, afterMs: number, ofKeyAlone: boolean): void {
+    const { id, service, operation, variant } = key;
     const options = { ttl: Math.ceil(REMEMBER_MS + 2 * afterMs) };
-    if (isSlow) this.failingKeys.set(id, true, options);
+    if (isSlow(afterMs)) this.failingKeys.set(id, true, options);
     if (ofKeyAlone) return void this.streaks.delete(service);
 
-    const streak = this.streaks.get(service) ?? { failures: 0, slowFailures: 0, lastWasSlow: false, operation };
+    const first = {
+      failures: 0,
+      slowFailures: 0,
+      lastMs: 0,
+      common: { id, variant, operation },
+      variants: new Set<string>(),
+    };
+    const streak: Streak = this.streaks.get(service) ?? first;
     streak.failures++;
-    if (isSlow) streak.slowFailures++;
-    streak.lastWasSlow = isSlow;
-    if (streak.operation !== operation) streak.operation = undefined;
+    if (isSlow(afterMs)) streak.slowFailures++;
+    streak.lastMs = afterMs;
+    for (const facet of FACETS) if (streak.common[facet] !== key[facet]) streak.common[facet] = undefined;
+    if (streak.variants.size < MOST_KEYS) streak.variants.add(variant);
     this.streaks.set(service, streak, options);
+  }
+
+  /** The provider has answered something. */
+  isThere(service: string): void {
+    this.streaks.delete(service);
   }
 
   answered({ id, service }: Key, afterMs: number, storable: boolean): void {
     if (storable) this.refusedKeys.delete(id);
     else this.refusedKeys.set(id, true);
     this.failingKeys.delete(id);
-    this.streaks.delete(service);
+    this.isThere(service);
     this.answerMs.set(service, afterMs);
   }
+}
+
+/** Whether a failure kept its caller waiting. */
+export function isSlow(afterMs: number): boolean {
+  return afterMs >= GRACE_MS / 2;
 }

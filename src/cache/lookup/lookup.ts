@@ -10,7 +10,7 @@ import {
   mayServeWhileRevalidating,
   mayStandIn,
 } from "./freshness.js";
-import { GRACE_MS, type ProviderHealth, type Streak } from "./health.js";
+import { GRACE_MS, isSlow, type ProviderHealth, type Streak } from "./health.js";
 import { isAccepted, type Question } from "./question.js";
 import type { Usage } from "./usage.js";
 
@@ -48,7 +48,7 @@ export class Lookup {
     const copy = await copies.find(mayStandIn);
     if (!copy) return outcome;
     if (!outcome.merged) outcome.live.discard?.();
-    return { kind: "stale", entry: this.used(copy), cause: outcome.live.cause, called: !outcome.live.notSent };
+    return { kind: "stale", entry: this.used(copy), cause: outcome.live.cause, called: !outcome.live.byGateway };
   }
 
   /** The first head alone, from memory, with no waiting. */
@@ -108,19 +108,30 @@ export class Lookup {
     const { key } = question;
     const outage = question.failsFast ? health.outageOf(key) : undefined;
     if (!outage) return undefined;
-    const atHand = outage.lastWasSlow && !!(await copies.find(mayStandIn));
-    const patience = atHand ? GRACE_MS : health.patienceWith(key, outage);
-    const patiently = <T>(call: Promise<T>): Promise<T | undefined> => (patience ? within(patience, call) : call);
+    const atHand = isSlow(outage.lastMs) && !!(await copies.find(mayStandIn));
+    const patiently = <T>(call: Promise<T>, isOwn: boolean): Promise<T | undefined> => {
+      const patience = atHand ? GRACE_MS : health.patienceWith(key, outage, isOwn);
+      return patience ? within(patience, call) : call;
+    };
 
     const underWay = flights.joinable(key)?.landed.catch(() => undefined) ?? outage.trial;
-    if (underWay) {
-      if (!atHand) await patiently(underWay);
-      if (!health.outageOf(key)) return undefined;
-    } else {
+    const hasEnded =
+      !underWay ||
+      (!atHand &&
+        (await patiently(
+          underWay.then(() => true),
+          false,
+        )));
+    // Calls have been failing at once, so one that takes its time may well be working.
+    const mayBeBack = !hasEnded && !isSlow(outage.lastMs);
+    if (mayBeBack || !health.outageOf(key)) return undefined;
+    // Another tenant's failed trial says little of a kind of call that has not been tried.
+    const makesTrial = !outage.trial && (!underWay || (!atHand && !outage.variants.has(key.variant)));
+    if (makesTrial) {
       const missed = copies.whyMissed();
       const trial = this.leadTrial(outage, question, copies, invoke);
       const leave = trial.audience.join(question.caller);
-      const landed = await patiently(trial.landed);
+      const landed = await patiently(trial.landed, true);
       if (landed)
         return "found" in landed ? this.fresh(landed.found) : { kind: "live", ...landed, missed, merged: false };
       abandon(trial, leave);
@@ -183,7 +194,10 @@ export class Lookup {
     const { turnMs } = question;
     return {
       hasCopy: async () => !copies || !!(await copies.find(mayStandIn)),
-      turn: turnMs === undefined ? undefined : { waitMs: turnMs, stored: () => this.freshInTable(question) },
+      turn:
+        turnMs === undefined
+          ? undefined
+          : { waitMs: turnMs, inTurnOnce: question.failsFast, stored: () => this.freshInTable(question) },
     };
   }
 

@@ -10,6 +10,14 @@ export const LOCK_WAIT_MS = 200;
 /** Each is a lock, and all sessions share PostgreSQL's lock table. */
 const MOST_TURNS = 256;
 
+export interface Turn {
+  /** How long to wait for other processes. */
+  waitMs: number;
+  /** Wait for one other process's call at most. */
+  inTurnOnce?: boolean | undefined;
+  stored(): Promise<Entry | undefined>;
+}
+
 /** Lets one process at a time make a key's live call. The others take the entry that it stores. */
 export class Turns {
   private readonly writes = new Set<Promise<unknown>>();
@@ -21,13 +29,17 @@ export class Turns {
   ) {}
 
   /** Waits until this process is the one to call, or gives the entry that another has stored. `end` must follow. */
-  async take(key: Key, waitMs: number, stored: () => Promise<Entry | undefined>): Promise<Entry | undefined> {
+  async take(key: Key, { waitMs, inTurnOnce, stored }: Turn): Promise<Entry | undefined> {
     if (++this.count > MOST_TURNS) return undefined;
-    for (const deadline = performance.now() + waitMs; ; await delay(POLL_MS)) {
+    const deadline = performance.now() + waitMs;
+    for (let hasWaited = false; ; hasWaited = true) {
       const lock = await this.tryLock(key);
       if (lock === "unknown") return undefined;
       const entry = await stored();
+      // The last turn stored nothing, and the next may not. So those who waited call side by side, not one by one.
+      if (!entry && lock === "ours" && hasWaited && inTurnOnce) void this.locks.unlock(key.id);
       if (entry || lock === "ours" || performance.now() > deadline) return entry;
+      await delay(POLL_MS);
     }
   }
 

@@ -3,12 +3,11 @@ import type { Plan } from "../planning/plan.js";
 import { type CallRequest, readRequest } from "../request.js";
 import { credentialsOf, credentialText } from "./credentials.js";
 import { perCallValuesOf } from "./per-call.js";
-import { secretsInPath } from "./secrets.js";
 
 /** By the part of a plan that the repeats of one request share. */
 const known = new WeakMap<object, Promise<string>>();
 
-/** Whom the provider takes a call to be from, as a keyed hash: its credentials, and the headers in `keyHeaders`. */
+/** Whom the provider takes a call to be from, as a keyed hash: its credentials, `keyHeaders`, path and query. */
 export function tenantOf(plan: Plan, request: CallRequest): Promise<string> {
   if (!plan.cached) return workOut(plan, request);
   const tenant = known.get(plan.cached) ?? workOut(plan, request);
@@ -31,5 +30,5 @@ async function workOut({ service, rule }: Plan, request: CallRequest): Promise<s
     // Planning has reported what cannot be read. Its HTTP headers are then all that is known of the caller.
   }
   const keyed = service.config.keyHeaders.map((name) => roles.valuesOf(headers, name));
-  return keyedDigest(JSON.stringify(["tenant", credentials, keyed, secretsInPath(path)])).slice(0, 16);
+  return keyedDigest(JSON.stringify(["tenant", credentials, keyed, path])).slice(0, 16);
 }

@@ -14,12 +14,14 @@ import { piggybacked } from "../replies/provider-control.js";
 import { type CacheBlocks, readReply, watchStream } from "../replies/reading.js";
 import { notSentRefusal, Refusal } from "../request.js";
 import { admit, holdOff, type LiveCall } from "./admission.js";
+import type { DesertedCalls } from "./deserted.js";
 import { outgoingFor, type Prepared } from "./outgoing.js";
 import { asWrite } from "./writes.js";
 
 export interface LiveDeps {
   invalidations: Invalidations;
   inFlight: InFlight;
+  deserted: DesertedCalls;
   clock: Clock;
   /** Told of every call that went out, also those that no caller waits for. */
   onProviderCall(ms: number, failure: Reason | undefined): void;
@@ -27,8 +29,6 @@ export interface LiveDeps {
 
 /** What a call's sockets, timers and plan take, roughly. */
 const CALL_BYTES = 32 * 1024;
-/** Calls whose callers have left may go on while this share of `limits.inFlight` is in use. */
-const DESERTED_SHARE = 1 / 4;
 
 /** One call to the provider, if it is let out, and the verdict on its reply. */
 export async function callLive(call: LiveCall, deps: LiveDeps): Promise<Live<Exchange>> {
@@ -49,7 +49,7 @@ export async function callLive(call: LiveCall, deps: LiveDeps): Promise<Live<Exc
     if (!(error instanceof NotSent)) throw error;
     const { reason, forCallerAlone } = error;
     const result = { reply: notSentRefusal(error), reason };
-    return { kind: "provider-failed", result, cause: reason, notSent: true, forCallerAlone };
+    return { kind: "provider-failed", result, cause: reason, byGateway: true, forCallerAlone };
   } finally {
     inFlight.count(-CALL_BYTES);
     letGo();
@@ -63,27 +63,33 @@ async function callOnce(
   onNewConnection = false,
 ): Promise<Live<Exchange>> {
   const { plan, request, audience } = call;
-  const { clock, inFlight } = deps;
+  const { clock, inFlight, deserted } = deps;
   const [started, sentAt] = [performance.now(), clock.now()];
-  let wasCancelled = false;
-  const onOpen = (cancel: () => void): void =>
-    audience.whenDeserted((isOneTooMany) => {
-      if (!isOneTooMany && inFlight.bytes <= inFlight.limit() * DESERTED_SHARE) return;
-      wasCancelled = true;
+  let [wasBrokenOff, isOver] = [false, false];
+  let cancel: () => void;
+  const watch = (): void =>
+    deserted.watch(audience, () => {
+      wasBrokenOff = true;
+      plan.service.warnOnce("calls whose callers have left are too many, so some are broken off before their reply");
       cancel();
     });
+  // An uncached call may be a payment, so the provider gets all of it first, as from a caller who left by itself.
+  const hooks = {
+    onOpen: (given: () => void): void => {
+      cancel = given;
+      if (plan.cached) watch();
+    },
+    onSent: (): void => {
+      permit.sent();
+      if (!plan.cached && !isOver) watch();
+    },
+  };
 
   let outgoing: Prepared | undefined;
   let reply: Reply;
   try {
     outgoing = await outgoingFor(plan, request, sentAt);
-    reply = await plan.service.connections.send({
-      ...outgoing,
-      onNewConnection,
-      inFlight,
-      onOpen,
-      onSent: permit.sent,
-    });
+    reply = await plan.service.connections.send({ ...outgoing, ...hooks, onNewConnection, inFlight });
   } catch (error) {
     const neverArrived = !outgoing || (error instanceof ProviderFailure && error.neverConnected);
     if (neverArrived) permit.giveBack();
@@ -91,8 +97,11 @@ async function callOnce(
     const live = failed(error);
     if (live.kind !== "provider-failed") return live;
     const tookMs = performance.now() - started;
-    if (!wasCancelled) deps.onProviderCall(tookMs, live.result.reason);
-    return { ...live, tookMs, notSent: wasCancelled };
+    deps.onProviderCall(tookMs, live.result.reason);
+    return { ...live, tookMs, byGateway: wasBrokenOff };
+  } finally {
+    isOver = true;
+    deserted.forget(audience);
   }
 
   const ms = performance.now() - started;
@@ -134,7 +143,10 @@ async function verdictOn(
   if (request.callerUrl) {
     live.result.reply = {
       ...own,
-      headers: pointedHeaders(own.headers, sent, plan.service.addresses, request.callerUrl),
+      headers: pointedHeaders(own.headers, sent, plan.service.addresses, {
+        url: request.callerUrl,
+        base: request.base,
+      }),
     };
   }
   return live;

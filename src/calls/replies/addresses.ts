@@ -12,12 +12,12 @@ import type { Echo } from "./stored-reply.js";
 // A reply names the provider in its cookies, in a redirect, and in the fields of `rewriteUrls`. The caller knows only
 // the gateway.
 
-/** `gatewayUrl` is the gateway's address as this caller knows it. */
+/** `url` is the gateway's address as this caller knows it, and `base` the service's path that it called. */
 export function pointedHeaders(
   headers: RawHeaders,
   from: Target,
   addresses: Addresses,
-  gatewayUrl: () => string,
+  { url: gatewayUrl, base = "/" }: { url: () => string; base: string | undefined },
 ): string[] {
   const pointed: string[] = [];
   for (let at = 0; at < headers.length; at += 2) {
@@ -25,7 +25,7 @@ export function pointedHeaders(
     const lowerCase = name.toLowerCase();
     if (lowerCase === "set-cookie") {
       const { protocol, pathname: prefix } = new URL(gatewayUrl());
-      for (const path of addresses.cookiePaths(scopeOf(value, from.path))) {
+      for (const path of addresses.cookiePaths(scopeOf(value, from.path), base)) {
         pointed.push(
           name,
           rescoped(value, path === "/" ? prefix : prefix.replace(/\/$/, "") + path, protocol === "https:"),

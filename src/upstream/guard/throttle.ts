@@ -31,6 +31,8 @@ export interface ThrottleDeps {
 }
 
 const MOST_WAITING = 1000;
+/** Nobody is kept waiting by it. */
+const BACKGROUND_WAIT_MS = 60_000;
 const HEARTBEAT_MS = 1000;
 const ALIVE_MS = 5 * HEARTBEAT_MS;
 /** How often a process with waiting calls asks again, where the database cannot tell when there will be room. */
@@ -119,7 +121,8 @@ export class Throttle {
     }
     const isDayUsedUp = grant.limit === "perDay" && grant.room === 0;
     for (const waiter of present.filter((one) => this.waiters.has(one))) {
-      const hasWaited = performance.now() - waiter.since >= this.config.wait;
+      const hasWaited =
+        performance.now() - waiter.since >= Math.max(this.config.wait, waiter.isAwaited() ? 0 : BACKGROUND_WAIT_MS);
       if (hasWaited || isDayUsedUp || !waiter.mayWait) this.refuse(waiter, this.overLimit(grant, report, waiter));
     }
     const untilRoom = grant.limit === "perSecond" && grant.room === 0 ? grant.secondEndsMs : undefined;

@@ -4,6 +4,7 @@ import { LRUCache } from "lru-cache";
 import { redactUrl, UserError } from "../../base/errors.js";
 import { targetBelow } from "../addresses.js";
 import { Connections } from "../connections.js";
+import { ProviderFailure } from "../failure.js";
 import { type Caller, type FetchScope, LARGEST_DOCUMENT, Unauthorised } from "./fetcher.js";
 import { loginOf } from "./login.js";
 import { type Endpoint, endpointsOf, operationsOf, render, type Snapshot, type WsdlOperation } from "./snapshot.js";
@@ -123,7 +124,8 @@ export class Catalog {
       return await source.get(caller);
     } catch (error) {
       if (!source.held) this.variants.delete(query);
-      if (error instanceof Unauthorised) throw error;
+      // A provider that is down has not said that the query means nothing.
+      if (error instanceof Unauthorised || (error as Error).cause instanceof ProviderFailure) throw error;
       return undefined;
     }
   }

@@ -5,6 +5,7 @@ import { decompress } from "../../formats/http/compression.js";
 import { charsetOf, headerValue, headerValues, type RawHeaders, withoutHeaders } from "../../formats/http/headers.js";
 import { decode, EncodingError } from "../../formats/xml/decode.js";
 import type { Connections } from "../connections.js";
+import { ProviderFailure } from "../failure.js";
 import type { PinnedConnection } from "../pools.js";
 
 /** The provider wants credentials for its WSDL. */
@@ -78,6 +79,9 @@ export async function fetchText(start: URL, scope: FetchScope): Promise<{ text: 
     }
     if (reply.status === 401 || reply.status === 403) {
       throw new Unauthorised(reply.status, headerValues(reply.headers, "www-authenticate"));
+    }
+    if (reply.status >= 500 || reply.status === 429) {
+      throw new ProviderFailure("unreachable", `the provider answered HTTP ${reply.status}`);
     }
     if (reply.status !== 200) throw new Error(`the provider answered HTTP ${reply.status}`);
     const bytes = reply.rest ? undefined : await decompress(reply.body, reply.headers, LARGEST_DOCUMENT);

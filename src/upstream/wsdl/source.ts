@@ -117,7 +117,7 @@ export class Source {
       return snapshot;
     } catch (error) {
       if (error instanceof Unauthorised) throw error;
-      throw new UserError(`cannot read the WSDL of "${this.deps.name}": ${describeError(error)}`);
+      throw new UserError(`cannot read the WSDL of "${this.deps.name}": ${describeError(error)}`, { cause: error });
     }
   }
 

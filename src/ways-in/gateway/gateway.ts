@@ -89,6 +89,7 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
           body: body ?? NO_BODY,
           stream: body ? undefined : request,
           pinned,
+          base: route.base,
           gatewayUrl,
           callerUrl: () => publicUrl ?? callerUrl(request),
           onLeave: (listener) => whenLeft(response, listener),

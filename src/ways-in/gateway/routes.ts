@@ -2,9 +2,9 @@ import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { DEFAULT_SERVICE, isWithin } from "../../config/routes.js";
 
-/** `base` is set for a call that came by the service's `path`. */
+/** `base` is the service's path that was called, and `path` what follows it. */
 export type Route =
-  | { kind: "service" | "invalidation"; service: Service; path: string; base?: string }
+  | { kind: "service" | "invalidation"; service: Service; path: string; base: string }
   | { kind: "unknown"; name: string };
 
 const INVALIDATION = "/_soapcache/invalidate";
@@ -24,7 +24,7 @@ export function routeOf(target: string, services: Services): Route {
   const service = services.get(DEFAULT_SERVICE);
   const [pathname = "", query = ""] = url.split(/(\?.*)/s);
   return service && ["/", service.upstream.pathname].includes(pathname)
-    ? { kind: "service", service, path: query }
+    ? { kind: "service", service, path: query, base: pathname }
     : route;
 }
 
@@ -40,7 +40,7 @@ function routeFromRoot(url: string, services: Services): Route {
   while (end < url.length && url[end] !== "/" && url[end] !== "?") end++;
   const name = url.slice(start, end);
   const service = services.get(name) ?? services.get(unescapeName(name));
-  return service ? { kind, service, path: url.slice(end) } : { kind: "unknown", name };
+  return service ? { kind, service, path: url.slice(end), base: url.slice(0, end) } : { kind: "unknown", name };
 }
 
 function unescapeName(name: string): string {

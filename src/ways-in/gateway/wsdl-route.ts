@@ -12,9 +12,12 @@ export interface WsdlRoute {
   service: Service;
   path: string;
   gatewayUrl: string;
-  base?: string | undefined;
+  base: string;
   pinned?: PinnedConnection | undefined;
 }
+
+/** The gateway's own words, and what clients add to get past a cache. */
+const NOT_FOR_PROVIDER = /^((wsdl|singlewsdl|xsd|_|t|ts|nocache)(=|$)|$)/i;
 
 /** Answers a GET. Only the WSDL and its imports are served: nothing that the caller names is fetched. */
 export async function serveWsdl(request: IncomingMessage, response: ServerResponse, route: WsdlRoute): Promise<void> {
@@ -26,7 +29,7 @@ export async function serveWsdl(request: IncomingMessage, response: ServerRespon
       new Refusal("wsdl", { side: status < 500 ? "client" : "server", status, text }),
       extra,
     );
-  const serviceUrl = gatewayUrl + (base && base !== "/" ? base : namedPath(service.name));
+  const serviceUrl = gatewayUrl + (base === service.config.path && base !== "/" ? base : namedPath(service.name));
   const [, word, id] = /[?&](wsdl|singlewsdl|xsd)(?:=([^&]*))?(?:&|$)/i.exec(path) ?? [];
   if (!word) return refuse(405, `POST calls here; the WSDL is at ${serviceUrl}?wsdl`, ["Allow", "POST"]);
 
@@ -39,7 +42,7 @@ export async function serveWsdl(request: IncomingMessage, response: ServerRespon
     const query = path
       .replace(/^[^?]*\??/, "")
       .split("&")
-      .filter((pair) => !/^((wsdl|singlewsdl|xsd)(=|$)|$)/i.test(pair))
+      .filter((pair) => !NOT_FOR_PROVIDER.test(pair))
       .join("&");
     const text = await service.wsdl.document({ id: id || undefined, single, query, serviceUrl, caller });
     if (text === undefined) refuse(404, `the WSDL of "${service.name}" has no such import`);

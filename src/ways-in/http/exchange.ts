@@ -35,6 +35,8 @@ export function sendWithin(
   response: ServerResponse,
   answer: Answer,
 ): Promise<void> | undefined {
+  // A stream's silence may be the provider's, which has a timeout of its own.
+  if (answer.rest) response.setTimeout(limits.slowSender, () => response.writableLength > 0 && response.destroy());
   const bytes = answer.shared ?? answer.body;
   if (!inFlight || bytes.length <= SMALL_MESSAGE) return void sendAnswer(response, answer);
   const send = (): void => {

@@ -50,5 +50,7 @@ test("a caller's query chooses the WSDL, and stays on its imports and in its add
   expect((await gateway.get("/tracking?wsdl&services=a")).status).toBe(502);
 
   provider.documents["/svc?wsdl"] = read("wsdl/tracking.wsdl");
-  expect((await gateway.get("/tracking?wsdl&_=123")).text).toContain(`location="${gateway.url}/tracking"`);
+  provider.documents["/svc?wsdl&services=c"] = { status: 503 };
+  expect((await gateway.get("/tracking?wsdl&services=c")).status).toBe(502);
+  expect((await gateway.get("/tracking?wsdl&other=1")).text).toContain(`location="${gateway.url}/tracking"`);
 });
