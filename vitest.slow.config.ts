@@ -1,7 +1,7 @@
 import { defineConfig } from "vitest/config";
-import usual from "./vitest.config.js";
+import { USUAL } from "./vitest.config.js";
 
-// The suites that `npm test` leaves out. A path picks one: vitest run --config vitest.slow.config.ts test/upgrade/
+// The suites that need other stacks or older releases. A path picks one: vitest run --config vitest.slow.config.ts test/upgrade/
 export default defineConfig({
-  test: { ...usual.test, include: ["test/**/*.slow.ts"], testTimeout: 120_000, hookTimeout: 120_000 },
+  test: { ...USUAL, include: ["test/**/*.slow.ts"], testTimeout: 120_000, hookTimeout: 120_000 },
 });
