@@ -132,8 +132,10 @@ begin
   for step in
     with judged as materialized (
       select a.*, a as arrival, outdated.at as outdated_at, latest.ctid as latest,
-        -- Gateways' clocks differ, and versions must not overlap.
-        greatest(a.stored_at, latest.valid_to, latest.valid_from + interval '1 microsecond') as begins,
+        -- Gateways' clocks differ, and versions must not overlap. An end that is later than this reply gives way to
+        -- it: it was set while the reply was still queued, or by a clock that is ahead.
+        greatest(a.stored_at, latest.valid_from + interval '1 microsecond', case when latest.valid_to is not null then
+          least(latest.valid_to, latest.last_seen_at + interval '1 microsecond') end) as begins,
         latest.ctid is not null and latest.valid_to is null as is_open,
         coalesce(latest.content = a.content, false) as is_same,
         coalesce(outdated.at <= a.stored_at, false)
@@ -184,6 +186,10 @@ begin
           request = case when is_same then coalesce(v.request, j.request) else v.request end,
           valid_to = case when not is_same then begins end, end_reason = case when not is_same then 'replaced' end
       from judged j where v.ctid = j.latest and is_newest and is_open
+    ), cut_short as (
+      update soapcache_private.versions v
+      set valid_to = begins, end_reason = case when v.end_reason = 'invalidated' then 'invalidated' else 'replaced' end
+      from judged j where v.ctid = j.latest and is_newest and not is_open and v.valid_to > begins
     ), repeated as (
       insert into soapcache_private.repeated_bodies
       select id, content, body, body_text from judged where is_newest and history > 0 and is_same and not is_open

@@ -253,3 +253,21 @@ test("memory, the table and covers() agree on what an invalidation removes", asy
     { seed: 4, numRuns: 60 },
   );
 });
+
+test("replies keep their times if the version before was ended later, by a sweep or a fast clock", async ({
+  world,
+}) => {
+  const table = new EntryTable(world.sql);
+  await table.store([record("a", "x", 0), record("b", "x", 0)]);
+  await table.invalidate([invalidation({ messageKey: "b" }, 1500)]);
+  await new UpkeepTable(world.sql).removeExpired(new Date(T0 + 2_100_000), 10);
+  await table.store(
+    ["a", "b"].flatMap((key) => [record(key, "y", 10, { epoch: 1 }), record(key, "z", 20, { epoch: 1 })]),
+  );
+  const after = [
+    ["y", 10, 20, "replaced"],
+    ["z", 20, null, null],
+  ];
+  expect(await versions(world, "a")).toEqual([["x", 0, 10, "replaced"], ...after]);
+  expect(await versions(world, "b")).toEqual([["x", 0, 10, "invalidated"], ...after]);
+});
