@@ -82,7 +82,9 @@ export class Invalidations {
   async invalidateSoon(invalidations: readonly Invalidation[]): Promise<void> {
     if (this.stopped) return;
     const records = this.accept(invalidations);
-    for (const record of records) this.deps.outbox.add("invalidations", contentOf(record).length + 100, () => record);
+    for (const record of records) {
+      this.deps.outbox.addIfRoom("invalidations", contentOf(record).length + 100, () => record);
+    }
     let appended: Appended | undefined;
     if (!this.deps.follower.reachable) this.holdOn(records);
     else appended = await within(CALLER_WAIT_MS, this.write(records)).catch(() => undefined);

@@ -97,9 +97,9 @@ export class Outbox {
     return { bytes: this.bytes, dropped: this.dropped, failure, loss: this.losses.recent };
   }
 
-  /** It never waits. If the buffer is full, the oldest records make way. */
-  add<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): void {
-    this.push({ kind, bytes, build });
+  /** For a record that also has another way to the tables. It never waits, and never pushes out one that has none. */
+  addIfRoom<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): void {
+    if (this.bytes + bytes <= this.options.bufferBytes) this.push({ kind, bytes, build });
   }
 
   /** Slows the caller to the queue's pace once the buffer is full. */
@@ -150,9 +150,7 @@ export class Outbox {
       return;
     }
     const { bufferBytes } = this.options;
-    // One reply may be larger than the buffer. That is no reason to drop it while the queue works.
-    const isOutsize = (this.items[0]?.bytes ?? 0) > bufferBytes * 0.9 && !this.isStuck;
-    if (this.bytes + item.bytes > bufferBytes && !isOutsize) {
+    if (this.bytes + item.bytes > bufferBytes) {
       // A tenth goes at once, so that a full buffer does not shift its array for every record.
       const oldest = this.take(this.bytes + item.bytes - bufferBytes * 0.9);
       this.losses.add(oldest.length, this.failure ?? "the queue does not take them in time");

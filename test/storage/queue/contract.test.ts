@@ -32,7 +32,7 @@ describe.for(backends)("the queue on %s", (backend) => {
   }
   const fill = (outbox, count) => {
     const keys = Array.from({ length: count }, (_, index) => `é${index}`);
-    for (const key of keys) outbox.add("entries", 1000, () => record(key, key));
+    for (const key of keys) void outbox.addInTurn("entries", 1000, () => record(key, key));
     return keys;
   };
 
@@ -134,7 +134,7 @@ describe.for(backends)("the queue on %s", (backend) => {
       const aside = [];
       const outbox = new Outbox(queue, log, { setAside: async ({ content }) => void aside.push(content) });
       for (const content of ["a", "half \ud83d", "b", "nul \0"])
-        outbox.add("entries", 1, () => record(content, content));
+        await outbox.addInTurn("entries", 1, () => record(content, content));
       const seen = collect();
       await expect.poll(seen.keys).toEqual(["a", "b"]);
       await outbox.flush();
@@ -181,6 +181,17 @@ describe.for(backends)("the queue on %s", (backend) => {
     await link.open();
     await expect.poll(() => world.rows("current_cache")).toHaveLength(3);
   });
+});
+
+test("a flood of invalidations pushes no reply out of a full buffer", async () => {
+  const sent = [];
+  const queue = { add: async ({ entries }) => void sent.push(...entries), load: async () => ({ jobs: 0, bytes: 0 }) };
+  const outbox = new Outbox(queue, log, { bufferBytes: 10_000 });
+  for (const key of ["a", "b"]) await outbox.addInTurn("entries", 4000, () => key);
+  for (let count = 0; count < 100; count++) outbox.addIfRoom("invalidations", 100, () => ({}));
+  expect(outbox.bufferedBytes).toBe(10_000);
+  await outbox.flush();
+  expect([sent, outbox.dropped]).toEqual([["a", "b"], 0]);
 });
 
 test("no connection of the PostgreSQL backend can end the process, even once BullMQ has dropped its listeners", async ({
