@@ -1,5 +1,6 @@
 import { cpSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { gunzipSync, gzipSync } from "node:zlib";
 import { describe, expect } from "vitest";
 import { backUp } from "../../src/storage/backup/backup.js";
 import { restore } from "../../src/storage/backup/restore.js";
@@ -102,7 +103,10 @@ describe("a restore", () => {
     const good = readFileSync(join(world.dir, "file"));
     const flipped = Buffer.from(good);
     flipped[good.length - 6] ^= 1;
-    for (const bad of [good.subarray(0, good.length * 0.9), good.subarray(0, -1), flipped, "", "-- SQL"]) {
+    const plain = gunzipSync(good);
+    plain.write("x", plain.indexOf("2030-"));
+    const badRow = gzipSync(plain, { level: 1 });
+    for (const bad of [good.subarray(0, good.length * 0.9), good.subarray(0, -1), flipped, badRow, "", "-- SQL"]) {
       await expect(load(world.url, world.write("bad", bad), { force: true })).rejects.toThrow(
         /cannot read .*bad as a soapcache backup.*Nothing was changed/,
       );
@@ -110,7 +114,26 @@ describe("a restore", () => {
     expect(await world.rows("current_cache", "count(*)::int")).toEqual([{ count: 3001 }]);
   });
 
+  test("that is under way does not leave a backup empty", async ({ world }) => {
+    await new EntryTable(world.sql).store([record("a", "x")]);
+    const file = join(world.dir, "file");
+    await save(world, file);
+    const holder = await world.sql.reserve();
+    await holder`begin`;
+    await holder`select soapcache_private.lock_log()`;
+    const waiting = () =>
+      world.sql`select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+    const restored = load(world.url, file, { force: true });
+    await expect.poll(waiting).toHaveLength(1);
+    const saved = save(world, join(world.dir, "second"));
+    await expect.poll(waiting).toHaveLength(2);
+    await holder`commit`;
+    await restored;
+    expect((await saved).tables.find(({ name }) => name === "versions").rows).toBe(1);
+  });
+
   test("has nothing to fear from a backup that failed", async ({ world }) => {
+    await expect(save(world, world.dir, { force: true })).rejects.toThrow("name a file");
     await expect(save(world, join(world.dir, "absent/file"))).rejects.toThrow(/cannot write .*ENOENT/);
     await new EntryTable(world.sql).store([record("a", "x".repeat(3 * 2 ** 20))]);
     const file = world.write("file", "earlier");

@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { createWriteStream, existsSync, renameSync, rmSync } from "node:fs";
+import { createWriteStream, existsSync, renameSync, rmSync, statSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { describeError, UserError } from "../../base/errors.js";
@@ -20,7 +20,9 @@ const FRAME_BYTES = 2 ** 20;
 /** Writes one snapshot of the tables, in whatever schema they have. Gateways go on meanwhile. Throws UserError. */
 export async function backUp(sql: Sql, { file, force, progress, signal }: BackupOptions): Promise<Contents> {
   const refuseToOverwrite = (): void => {
-    if (existsSync(file) && !force) throw new UserError(`${file} exists; choose another name, or add --force`);
+    if (!existsSync(file)) return;
+    if (!statSync(file).isFile()) throw new UserError(`${file} is a folder, a pipe or a device; name a file`);
+    if (!force) throw new UserError(`${file} exists; choose another name, or add --force`);
   };
   refuseToOverwrite();
   // Made aside and moved into place, so that a failure leaves no half backup and spoils no earlier one.
@@ -52,12 +54,15 @@ async function failWith(error: unknown, fileError: Error | null, written: Promis
   throw error;
 }
 
-function copyTables(pool: Sql, archive: ArchiveWriter, progress: Progress): Promise<Contents> {
-  return pool.begin("isolation level repeatable read read only", async (sql) => {
+async function copyTables(pool: Sql, archive: ArchiveWriter, progress: Progress): Promise<Contents> {
+  if ((await pool.begin(schemaVersionOf)) === 0) {
+    throw new UserError("this database holds no cache, so there is nothing to back up");
+  }
+  return await pool.begin("isolation level repeatable read read only", async (sql) => {
     await prepareForCopy(sql);
+    // Before the first query takes the snapshot: to one from before a restore commits, every table looks empty.
+    await sql`lock table soapcache_private.state in access share mode`.simple();
     const contents: Contents = { schemaVersion: await schemaVersionOf(sql), madeAt: Date.now(), tables: [] };
-    if (contents.schemaVersion === 0)
-      throw new UserError("this database holds no cache, so there is nothing to back up");
     for (const table of await tablesIn(sql)) contents.tables.push({ ...table, rows: await rowsOf(sql, table) });
     await archive.note(contents);
 

@@ -3,8 +3,8 @@ import { pipeline as startPipeline } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import type { TransactionSql } from "postgres";
-import { errorCode, UserError } from "../../base/errors.js";
-import { only, type Sql } from "../database/database.js";
+import { describeError, errorCode, UserError } from "../../base/errors.js";
+import { isBadData, only, type Sql } from "../database/database.js";
 import { InvalidationLog } from "../database/log.js";
 import { migrateWithin, newestSchemaVersion, schemaVersionOf } from "../database/migrate.js";
 import { literal } from "../database/sql-text.js";
@@ -33,8 +33,10 @@ export async function restore(pool: Sql, options: RestoreOptions): Promise<Conte
     await pool.begin((sql) => replaceTables(sql, archive, contents, options));
     return contents;
   } catch (error) {
-    if (!(error instanceof NotAnArchive || error instanceof SyntaxError)) throw error;
-    throw new UserError(`cannot read ${options.file} as a soapcache backup: ${error.message}. Nothing was changed`);
+    // PostgreSQL meets a damaged row long before gzip checks the whole.
+    if (!(error instanceof NotAnArchive || error instanceof SyntaxError || isBadData(error))) throw error;
+    const cause = describeError(error);
+    throw new UserError(`cannot read ${options.file} as a soapcache backup: ${cause}. Nothing was changed`);
   } finally {
     input.destroy();
   }
