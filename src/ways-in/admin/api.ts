@@ -8,7 +8,7 @@ import { formatXml } from "../../formats/xml/format.js";
 import { Browser, type EntryDetail, type EntryFilter, type EntrySummary } from "../../storage/database/browse.js";
 import type { Sql } from "../../storage/database/database.js";
 import { AGENT_SERVICE } from "../../storage/database/entry.js";
-import { HistoryTable } from "../../storage/database/history.js";
+import { HistoryTable, type Version } from "../../storage/database/history.js";
 import type { Monitor } from "./health.js";
 import { overviewOf } from "./overview.js";
 import { ApiError, type Route, route } from "./route.js";
@@ -96,15 +96,15 @@ function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {
       },
       async (input) => {
         const { text: reply, request, ...entry } = await stored(input.id);
-        const versions = (await history.versions(entry.service, entry.messageKey, entry.id))
-          .slice(-MOST_VERSIONS)
-          .map((version) => ({
+        const versions = worthListing(await history.versions(entry.service, entry.messageKey, entry.id)).map(
+          (version) => ({
             version: version.stamp,
             validFrom: version.validFrom.toISOString(),
             validTo: version.validTo?.toISOString() ?? null,
             endReason: version.endReason,
             bytes: version.bytes,
-          }));
+          }),
+        );
         return { ...rowOf(entry), reply: await shown(reply), request: request && (await shown(request)), versions };
       },
     ),
@@ -205,6 +205,13 @@ function operatingRoutes({ sql, monitor, clock }: ApiDeps): Route[] {
       ({ name, value }) => thenDescribe(settings.set(name, String(value))),
     ),
   ];
+}
+
+/** The latest versions. Where there are too many, the oldest repeats go first, so that none pushes out a change. */
+function worthListing(versions: readonly Version[]): Version[] {
+  const repeats = versions.slice(0, -1).filter(({ content }, index) => content === versions[index - 1]?.content);
+  const omitted = new Set(repeats.slice(0, Math.max(0, versions.length - MOST_VERSIONS)));
+  return versions.filter((version) => !omitted.has(version)).slice(-MOST_VERSIONS);
 }
 
 async function shown(xml: string): Promise<string> {

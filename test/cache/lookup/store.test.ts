@@ -2,9 +2,11 @@ import { describe, expect } from "vitest";
 import { startApp } from "../../../src/app/app.js";
 import { createLog } from "../../../src/base/log.js";
 import { checkConfig } from "../../../src/config/load.js";
+import { EntryTable } from "../../../src/storage/database/entries.js";
 import { UpkeepTable } from "../../../src/storage/database/upkeep.js";
 import { client, HOUR, test } from "../../support/fixtures.js";
 import { result, textIn, track } from "../../support/messages.js";
+import { record, T0 } from "../../support/records.js";
 
 const NO_MANAGER = { manager: { enabled: false } };
 const degraded = async (gateway) => (await gateway.api("/readyz")).json.degraded;
@@ -123,4 +125,13 @@ describe("a gateway whose clock is a day ahead", () => {
     await gateway.settle();
     expect(await valuesIn(world, "current_cache")).toEqual(["1#2"]);
   });
+});
+
+test("the dashboard lists a change however often the reply was fetched again since", async ({ world, gateway }) => {
+  const shortLived = (at) => record("a", "newer", 10 * at, { staleUntil: T0 + (10 * at + 1) * 1000 });
+  const repeats = Array.from({ length: 105 }, (_, index) => shortLived(index + 1));
+  await new EntryTable(world.sql).store([record("a", "old", 0), ...repeats]);
+  const { versions } = (await gateway.api(`/api/entries/${record("a").id}`)).json;
+  const starts = versions.map(({ validFrom }) => (Date.parse(validFrom) - T0) / 1000);
+  expect([starts.length, starts[0], starts[1], starts.at(-1)]).toEqual([100, 0, 10, 1050]);
 });
