@@ -35,7 +35,7 @@ interface Item {
   bytes: number;
   /** Builds the record when it is sent, off the caller's path. */
   build(): unknown;
-  /** Stores it without the queue, when its turn comes. If that fails, it is queued after all. */
+  /** Stores it without the queue, when its turn comes. If that fails or is held up, it is queued after all. */
   shortcut?: (() => Promise<boolean>) | undefined;
 }
 
@@ -68,6 +68,7 @@ export class Outbox {
   private inHand = 0;
   private closed = false;
   private isDown = false;
+  private isShortcutHeldUp = false;
   private sentAt = Number.NEGATIVE_INFINITY;
   private movedAt = 0;
   private allowance: QueueLoad = { jobs: 0, bytes: 0 };
@@ -183,12 +184,24 @@ export class Outbox {
       this.inHand = items.length;
       this.admit();
       const left: Item[] = [];
-      for (const item of items) if (!item.shortcut || !(await item.shortcut())) left.push(item);
+      for (const item of items) if (!(await this.tookShortcut(item))) left.push(item);
       this.inHand = left.length;
       if (left.length > 0) await this.send(left);
       this.movedAt = performance.now();
     }
     this.sending = undefined;
+  }
+
+  /** The tables may be locked while the queue is free, and waiting for them would count as a stall. */
+  private async tookShortcut({ shortcut }: Item): Promise<boolean> {
+    if (!shortcut || this.isShortcutHeldUp) return false;
+    this.isShortcutHeldUp = true;
+    const write = shortcut().finally(() => {
+      this.isShortcutHeldUp = false;
+    });
+    const isWritten = await within(this.options.stallMs / 2, write);
+    this.movedAt = performance.now();
+    return isWritten ?? false;
   }
 
   /** Tries until the queue takes them. If it refuses the data, halves them until the bad one is alone. */

@@ -194,6 +194,16 @@ test("a flood of invalidations pushes no reply out of a full buffer", async () =
   expect([sent, outbox.dropped]).toEqual([["a", "b"], 0]);
 });
 
+test("large replies go to the queue while the tables hold up their direct write", async () => {
+  const sent = [];
+  const queue = { add: async ({ entries }) => void sent.push(...entries), load: async () => ({ jobs: 0, bytes: 0 }) };
+  const outbox = new Outbox(queue, log, { bufferBytes: 2 ** 22, stallMs: 2000 });
+  const heldUp = vi.fn(() => new Promise(() => undefined));
+  await Promise.all([..."abcd"].map((key) => outbox.addInTurn("entries", 2 ** 21, () => key, heldUp)));
+  await expect.poll(() => sent.join("")).toBe("abcd");
+  expect([heldUp.mock.calls.length, outbox.dropped]).toEqual([1, 0]);
+});
+
 test("no connection of the PostgreSQL backend can end the process, even once BullMQ has dropped its listeners", async ({
   world,
 }) => {
