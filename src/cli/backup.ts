@@ -5,12 +5,15 @@ import { Shutdown } from "../app/shutdown.js";
 import { describeError, UserError } from "../base/errors.js";
 import { createLog } from "../base/log.js";
 import { within } from "../base/timing.js";
+import { ManagerSettings } from "../cache/manager/settings.js";
 import type { Config } from "../config/schema.js";
+import { formatDuration } from "../config/values.js";
 import type { Contents } from "../storage/backup/archive.js";
 import { backUp } from "../storage/backup/backup.js";
 import { restore as restoreInto } from "../storage/backup/restore.js";
 import type { Progress } from "../storage/backup/tables.js";
 import { type Sql, withServer } from "../storage/database/database.js";
+import { UpkeepTable } from "../storage/database/upkeep.js";
 import { type CommonOptions, commandLog, loadOrDefault, note, report, stopSignal } from "./common.js";
 
 interface BackupOptions extends CommonOptions {
@@ -40,9 +43,11 @@ export async function backup(file: string, options: BackupOptions): Promise<void
 export async function restore(file: string, options: BackupOptions): Promise<void> {
   const config = loadOrDefault(options);
   if (!existsSync(file)) throw new UserError(`there is no file ${file}`);
-  const contents = await onServer(config, "restore", (sql) =>
-    restoreInto(sql, { file, force: !!options.force, progress: progressOf("Restoring") }),
-  );
+  const contents = await onServer(config, "restore", async (sql) => {
+    const restored = await restoreInto(sql, { file, force: !!options.force, progress: progressOf("Restoring") });
+    await noteAge(config, sql, restored);
+    return restored;
+  });
   const [versions, madeAt] = [versionsIn(contents), new Date(contents.madeAt).toISOString()];
   report(
     options,
@@ -78,6 +83,14 @@ async function noteQueue(config: Config, sql: Sql, url: string): Promise<void> {
   } finally {
     await shutdown.stop();
   }
+}
+
+/** All of its versions end when it was made, so a manager would prune every one. */
+async function noteAge(config: Config, sql: Sql, { madeAt }: Contents): Promise<void> {
+  const { historyMaxAge } = await new ManagerSettings(new UpkeepTable(sql), () => config).read();
+  if (Date.now() - madeAt <= historyMaxAge) return;
+  const limit = `cache.historyMaxAge (${formatDuration(historyMaxAge)})`;
+  note(`The backup is older than ${limit}. Raise that before a gateway runs here, or its history is removed.`);
 }
 
 function progressOf(doing: string): Progress {

@@ -34,9 +34,10 @@ test("the embedded database is backed up while it serves, and moves to a databas
     "restore",
     "cache.backup",
     "-c",
-    world.writeConfig({ database: own.url }, "own.yaml"),
+    world.writeConfig({ database: own.url, cache: { historyMaxAge: "1ms" } }, "own.yaml"),
   );
   expect(restored).toMatchObject({ code: 0, stderr: expect.stringContaining("Restoring: 100%") });
+  expect(restored.stderr).toContain("older than cache.historyMaxAge");
   expect(await historyIn(own.sql)).toEqual(await historyIn(embedded));
   expect(await (await world.gateway({ database: own.url })).value(track(1))).toBe("1#2");
 
@@ -114,22 +115,26 @@ describe("a restore", () => {
     expect(await world.rows("current_cache", "count(*)::int")).toEqual([{ count: 3001 }]);
   });
 
-  test("that is under way does not leave a backup empty", async ({ world }) => {
-    await new EntryTable(world.sql).store([record("a", "x")]);
+  test("is waited for by a backup and an invalidation, and all three succeed", async ({ world }) => {
+    const table = new EntryTable(world.sql);
+    await table.store([record("a", "x")]);
     const file = join(world.dir, "file");
     await save(world, file);
-    const holder = await world.sql.reserve();
-    await holder`begin`;
-    await holder`select soapcache_private.lock_log()`;
+    // Holds the restore once it has loaded the rows.
+    await world.sql`
+      create function barrier() returns trigger language plpgsql as 'begin perform pg_advisory_xact_lock(1); return null; end';
+      create trigger barrier after update on soapcache_private.bookkeeping execute function barrier()`.simple();
+    const holder = await world.connect(world.url).reserve();
+    await holder`select pg_advisory_lock(1)`;
     const waiting = () =>
       world.sql`select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
     const restored = load(world.url, file, { force: true });
     await expect.poll(waiting).toHaveLength(1);
-    const saved = save(world, join(world.dir, "second"));
-    await expect.poll(waiting).toHaveLength(2);
-    await holder`commit`;
-    await restored;
-    expect((await saved).tables.find(({ name }) => name === "versions").rows).toBe(1);
+    const all = Promise.all([save(world, join(world.dir, "second")), table.invalidate([invalidation({})]), restored]);
+    await expect.poll(waiting).toHaveLength(3);
+    await holder`select pg_advisory_unlock(1)`;
+    const [saved] = await all;
+    expect(saved.tables.find(({ name }) => name === "versions").rows).toBe(1);
   });
 
   test("has nothing to fear from a backup that failed", async ({ world }) => {

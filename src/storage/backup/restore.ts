@@ -90,10 +90,15 @@ async function requireSchema(sql: TransactionSql, version: number): Promise<void
   await migrateWithin(sql, version);
 }
 
-/** Running gateways take the tables in other orders, so this gives way before PostgreSQL would call it a deadlock. */
+/**
+ * Running gateways take the tables in other orders, so this gives way before PostgreSQL would call it a deadlock. The
+ * log's lock comes first, as for an append. It is named by number, since older schemas have no lock_log().
+ */
 async function lockAll(sql: TransactionSql, tables: readonly Table[]): Promise<void> {
   await sql`select soapcache_private.lock_writes()`;
-  const attempt = `set local lock_timeout = '200ms'; lock table ${tables.map(nameOf).join(", ")}; set local lock_timeout = 0`;
+  const attempt = `
+    set local lock_timeout = '200ms'; select pg_advisory_xact_lock(hashtext('soapcache'), 2);
+    lock table ${tables.map(nameOf).join(", ")}; set local lock_timeout = 0`;
   for (let tries = 0; tries < LOCK_TRIES; tries++) {
     try {
       await sql.savepoint((inner) => inner.unsafe(attempt).simple());

@@ -40,13 +40,15 @@ export class Feed {
   /** `seen` are positions that the log must still hold. */
   async since(epoch: number, seen: readonly Position[]): Promise<Changes> {
     const { changes, hasPeers } = only(
-      await this.sql<{ changes: Changes; hasPeers: boolean }[]>`
+      await this.sql<{ changes: Changes | null; hasPeers: boolean }[]>`
         select soapcache_private.log_since(${epoch}::bigint, ${json(seen)}::text::jsonb, ${MOST_AT_ONCE}::int) as changes,
           exists (
             select from pg_stat_activity where datname = current_database()
               and application_name like 'soapcache feed %' and application_name <> current_setting('application_name')
           ) as "hasPeers"`,
     );
+    // To a reading that waited for a restore, the log's tables look empty.
+    if (!changes) throw new Error("a restore has replaced its tables");
     return { ...changes, hasPeers };
   }
 
