@@ -6,6 +6,9 @@ export type { Sql };
 
 const OLDEST_MAJOR = 15;
 
+/** For the cache's own functions, which read again once they hold a lock, whatever the database's default is. */
+export const OWN_SESSION = { jit: "off", default_transaction_isolation: "read committed" } as const;
+
 /** A pool. It connects when first used, and again after a failure. */
 export function createPool(url: string, purpose: string, options: Options<Record<string, never>> = {}): Sql {
   return postgres(url, {
@@ -24,14 +27,14 @@ export function createPool(url: string, purpose: string, options: Options<Record
 
 /** One connection for work that grows with the cache: migrations, sweeps and backups. */
 export function createSlowPool(url: string, purpose: string, seconds = 300): Sql {
-  return createPool(url, purpose, { max: 1, query_timeout: seconds, connection: { jit: "off" } });
+  return createPool(url, purpose, { max: 1, query_timeout: seconds, connection: OWN_SESSION });
 }
 
 /** Checks the server and brings the schema up to date. Throws UserError. */
 export async function openDatabase(url: string, purpose: string): Promise<Sql> {
   await withServer(url, "migration", (sql) => migrate(sql));
   // The limit is how long a connection that has gone silent holds up its work.
-  return createPool(url, purpose, { max: 5, query_timeout: 15, connection: { jit: "off" } });
+  return createPool(url, purpose, { max: 5, query_timeout: 15, connection: OWN_SESSION });
 }
 
 /** Checks the server and does one job there, for however long that takes. Throws UserError. */

@@ -135,3 +135,12 @@ test("the dashboard lists a change however often the reply was fetched again sin
   const starts = versions.map(({ validFrom }) => (Date.parse(validFrom) - T0) / 1000);
   expect([starts.length, starts[0], starts[1], starts.at(-1)]).toEqual([100, 0, 10, 1050]);
 });
+
+test("invalidations side by side are acknowledged whatever the database's default isolation is", async ({ world }) => {
+  const name = new URL(world.url).pathname.slice(1);
+  await world.sql.unsafe(`alter database ${name} set default_transaction_isolation = 'repeatable read'`);
+  const gateway = await world.gateway();
+  await gateway.call(track(1));
+  await Promise.all(Array.from({ length: 20 }, (_, key) => gateway.invalidate(String(key))));
+  expect(await gateway.value(track(1))).toBe("1#2");
+});
