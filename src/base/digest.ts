@@ -19,6 +19,19 @@ export async function sha256InTurns(data: string | Buffer): Promise<string> {
   return digest.digest("hex");
 }
 
+/** What sha256 gives for the text. */
+export async function utf8Sha256InTurns(text: string): Promise<string> {
+  if (text.length <= LARGE) return sha256(text);
+  const digest = createHash("sha256");
+  for (let at = 0, end = 0; at < text.length; at = end) {
+    await nextTurn();
+    const endsWithinPair = (text.codePointAt(at + LARGE - 1) ?? 0) > 0xffff;
+    end = at + LARGE + (endsWithinPair ? 1 : 0);
+    digest.update(text.slice(at, end));
+  }
+  return digest.digest("hex");
+}
+
 /** A digest of several values that keeps their boundaries: ["ab", "c"] and ["a", "bc"] differ. */
 export function digestOf(parts: readonly unknown[]): string {
   return sha256(JSON.stringify(parts));

@@ -1,4 +1,4 @@
-import { setTimeout as delay } from "node:timers/promises";
+import { setTimeout as delay, setImmediate as nextTurn } from "node:timers/promises";
 
 /** The promise's result, or undefined if it takes longer than `ms`. The work itself goes on. */
 export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
@@ -12,6 +12,15 @@ export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefine
 /** Waits for `ms`, or less if the signal fires. */
 export async function pause(ms: number, signal: AbortSignal): Promise<void> {
   await delay(ms, undefined, { signal }).catch(() => undefined);
+}
+
+/** One pass over a message of this length, or over its tree, takes a few milliseconds. */
+const LONG_PASS = 128 * 1024;
+
+/** Stands between two passes over a message, so that a large one lets other calls in. */
+export function giveWay({ length }: { length: number }): Promise<void> | undefined {
+  // From an I/O callback, the first turn comes before any other socket is polled.
+  return length > LONG_PASS ? nextTurn().then(() => nextTurn()) : undefined;
 }
 
 export interface Repeating {

@@ -80,7 +80,7 @@ async function contentFacts(read: ReadReply, call: Call): Promise<Facts> {
     const { meaning, when } = classify(read, plan.rule);
     const facts = { meaning, decidedBy: when ?? "the defaults", consequence: CONSEQUENCES[meaning] };
     if (!message || !plan.rule) return facts;
-    const echoes = echoesOf(message, plan, request.body);
+    const echoes = await echoesOf(message, plan, request.body);
     const shared = await shareable(read, meaning, call);
     const nameOf = (id: string): string => id.replace(/^Envelope\/|#1$/g, "");
     const mended = echoes.found.map(({ of, start, end }) => {

@@ -1,3 +1,4 @@
+import { giveWay } from "../../base/timing.js";
 import { relatesToBlocks } from "../../formats/soap/addressing.js";
 import { isReference } from "../../formats/soap/envelope.js";
 import type { Message } from "../../formats/soap/message.js";
@@ -44,10 +45,15 @@ const COMMON_NAME = /^(id|ref|key|no|nr|num|number|code|name|value|type|item|ver
 const MOST_COMPARISONS = 50_000;
 
 /** `request` has the bytes that were sent. Throws XPathError. */
-export function echoesOf(reply: Message, plan: Plan, request: Buffer): Echoes {
+export async function echoesOf(reply: Message, plan: Plan, request: Buffer): Promise<Echoes> {
   const sent = sentIn(plan);
   const finder = new EchoFinder(reply, sent, plan.values, request);
-  for (const one of sent) finder.find(one);
+  for (const [at, one] of sent.entries()) {
+    // Only a rule's first value costs a pass over the tree.
+    if (at === 0 || one.rule !== sent[at - 1]?.rule) await giveWay(reply.text);
+    finder.find(one);
+  }
+  await giveWay(reply.text);
 
   const relatesTo = plan.fields.some(({ id }) => id === MESSAGE_ID) ? relatesToBlocks(reply) : [];
   const others = [...finder.repeated].filter(([leaf]) => !relatesTo.includes(leaf as Element));
@@ -169,9 +175,8 @@ class EchoFinder {
   /** With no rule, all of the reply's leaves. */
   private selectedBy(rule: PerCallRule | undefined): Places {
     const { reply } = this;
-    const known =
-      this.selections.get(rule) ??
-      new Places([...new Set((rule?.inReply(reply) ?? [reply.root]).flatMap(leavesOf))], reply.header);
+    const leaves = (): Leaf[] => (rule ? [...new Set(rule.inReply(reply).flatMap(leavesOf))] : leavesOf(reply.root));
+    const known = this.selections.get(rule) ?? new Places(leaves(), reply.header);
     this.selections.set(rule, known);
     return known;
   }

@@ -1,4 +1,5 @@
 import { sha256 } from "../../base/digest.js";
+import { giveWay } from "../../base/timing.js";
 import { charsetOf, headerTokens, type RawHeaders } from "../../formats/http/headers.js";
 import { faultOf } from "../../formats/soap/fault.js";
 import { inBytes, type Message } from "../../formats/soap/message.js";
@@ -59,7 +60,7 @@ export async function shareable(read: ReadReply, meaning: Meaning, call: Call): 
   const reason = markedAsCallers(read, meaning, cached);
   if (reason) return { reason };
 
-  const echoes = message ? echoesOf(message, plan, request.body) : NO_ECHOES;
+  const echoes = message ? await echoesOf(message, plan, request.body) : NO_ECHOES;
   const slots = message ? slotsIn(message, echoes, plan) : [];
   const hasTwoRelatesTo = slots.filter(({ of }) => !of).length > 1;
   if (hasTwoRelatesTo || (slots.length > 0 && !message?.editable)) return { reason: "signed" };
@@ -76,6 +77,7 @@ export async function shareable(read: ReadReply, meaning: Meaning, call: Call): 
     extras: cached.extras.length > 0 ? cached.extras : undefined,
     fault: (message && !!faultOf(message)) || undefined,
   };
+  await giveWay(body);
   const secret = await repeatedSecret({ body, meta }, read, plan, rule.credentials);
   if (secret !== undefined) return { reason: "echoed-credentials", secret };
 

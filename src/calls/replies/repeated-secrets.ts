@@ -1,3 +1,4 @@
+import { giveWay } from "../../base/timing.js";
 import { charsetOf } from "../../formats/http/headers.js";
 import { type Message, transferEncodingOf } from "../../formats/soap/message.js";
 import { decodeStart } from "../../formats/xml/decode.js";
@@ -19,6 +20,7 @@ export async function repeatedSecret(
   rule: CredentialRule,
 ): Promise<string | undefined> {
   const parsed = message && { message, credentials: credentialsOf([], message, rule) };
+  await giveWay(body);
   // A per-call value is dealt with as the request's.
   const issued = secretsInReply(original.headers, parsed, rule).filter(({ value }) => !plan.values.includes(value));
   const secrets = [...secretsOf(plan), ...issued];

@@ -1,5 +1,6 @@
 import { isAscii } from "node:buffer";
-import { sha256 } from "../../base/digest.js";
+import { utf8Sha256InTurns } from "../../base/digest.js";
+import { giveWay } from "../../base/timing.js";
 import { attachmentAt, fingerprintOf, type Message } from "../../formats/soap/message.js";
 import { decode } from "../../formats/xml/decode.js";
 import { outerSpan } from "../../formats/xml/edit.js";
@@ -25,12 +26,14 @@ export async function versionOf(
   { value, echoes }: Shared,
   rule: OperationRule,
 ): Promise<{ content: string; text?: string }> {
+  await giveWay(reply.text);
   const volatile = volatileIn(reply, rule).map((node) =>
     isAttribute(node) ? valueSpan(reply.text, node) : outerSpan(node as Element),
   );
   const body = textWithout(reply.text, outerSpan(reply.body), [...volatile, ...echoes.found]);
-  const content = sha256(reply.attachments.length > 0 ? await withAttachments(body, reply) : body);
+  const content = await utf8Sha256InTurns(reply.attachments.length > 0 ? await withAttachments(body, reply) : body);
 
+  await giveWay(reply.text);
   const { encoding, span, rootType } = reply;
   const readsAsUtf8 = encoding === "utf-8" || (isAscii(value.body) && /^(iso-8859|windows-)/.test(encoding));
   const needsRepair = rule.config.lenient && repaired(reply.text) !== reply.text;

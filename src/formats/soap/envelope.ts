@@ -1,5 +1,4 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
-import { LARGE } from "../../base/digest.js";
+import { giveWay } from "../../base/timing.js";
 import { type Decoded, decode, EncodingError } from "../xml/decode.js";
 import { outerSpan } from "../xml/edit.js";
 import { repaired } from "../xml/lenient.js";
@@ -62,10 +61,11 @@ export async function readEnvelope(
   options: ReadOptions,
 ): Promise<Envelope> {
   // Its caller has just copied or hashed it.
-  if (bytes.length > LARGE) await nextTurn();
+  await giveWay(bytes);
   try {
     const decoded = decode(bytes, charset);
     const reader = new EnvelopeReader(options);
+    if (options.lenient) await giveWay(bytes);
     await scan(options.lenient ? repaired(decoded.text) : decoded.text, reader, options);
     return reader.envelope(decoded);
   } catch (error) {

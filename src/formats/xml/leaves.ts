@@ -1,7 +1,7 @@
 import type { Attr } from "@xmldom/xmldom";
 import { attributeSpan } from "./edit.js";
 import type { Span } from "./scan.js";
-import { ATTRIBUTE, childElements, ELEMENT, type Element, type Node, sourceOf, subtree, TEXT, textOf } from "./tree.js";
+import { ATTRIBUTE, childElements, ELEMENT, type Element, type Node, sourceOf, TEXT, textOf } from "./tree.js";
 
 /** What holds one value: an attribute, or an element with no child elements. */
 export type Leaf = Element | Attr;
@@ -23,11 +23,20 @@ export function leavesOf(node: Node): Leaf[] {
   const holder = holderOf(node);
   if (isAttribute(holder)) return [holder];
   if (holder.nodeType !== ELEMENT) return childElements(holder).flatMap(leavesOf);
-  const leaves: Leaf[] = [];
-  for (const element of subtree(holder as Element)) {
-    if (element.attributes.length > 0) leaves.push(...[...element.attributes].filter(holdsData));
-    if (childElements(element).length === 0) leaves.push(element);
+  return addLeaves(holder as Element, []);
+}
+
+function addLeaves(element: Element, leaves: Leaf[]): Leaf[] {
+  const { attributes } = element;
+  for (let at = 0; at < attributes.length; at++)
+    if (holdsData(attributes[at] as Attr)) leaves.push(attributes[at] as Attr);
+  let isLeaf = true;
+  for (let child = element.firstChild; child; child = child.nextSibling) {
+    if (child.nodeType !== ELEMENT) continue;
+    isLeaf = false;
+    addLeaves(child as Element, leaves);
   }
+  if (isLeaf) leaves.push(element);
   return leaves;
 }
 

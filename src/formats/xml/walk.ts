@@ -16,7 +16,7 @@ type Step = (from: readonly Node[]) => Node[];
 type Test = (node: Node) => boolean;
 
 /** The library's numbers. */
-export const AXIS = { attribute: 2, child: 3, descendantOrSelf: 5, self: 12 };
+export const AXIS = { attribute: 2, child: 3, descendant: 4, descendantOrSelf: 5, self: 12 };
 const TEST = { any: 0, name: 2, text: 4, node: 6 };
 
 /** Gives the nodes that the path selects, in document order. Undefined if the path is not that simple. */
@@ -26,7 +26,7 @@ export function walkerFor(
   testOfPredicate: (predicate: unknown) => Test | undefined = () => undefined,
 ): ((from: Node) => Node[]) | undefined {
   const steps: Step[] = [];
-  for (const { axis, predicates, nodeTest } of path.steps) {
+  for (const { axis, predicates, nodeTest } of withDescendantSteps(path.steps)) {
     const test = testFor(nodeTest, axis === AXIS.attribute ? ATTRIBUTE : ELEMENT, namespaces);
     const step = test && stepFor(axis, test);
     const conditions = predicates.map(testOfPredicate);
@@ -38,6 +38,19 @@ export function walkerFor(
     for (const step of steps) nodes = step(nodes);
     return nodes;
   };
+}
+
+/** `//name` in one step, which needs no list of all nodes. No predicate that is walked here asks for a position. */
+function withDescendantSteps(steps: LocationPath["steps"]): LocationPath["steps"] {
+  const isBeforeChild = (at: number): boolean => {
+    const step = steps[at];
+    const isAnyNode = step?.axis === AXIS.descendantOrSelf && step.nodeTest.type === TEST.node;
+    return isAnyNode && step.predicates.length === 0 && steps[at + 1]?.axis === AXIS.child;
+  };
+  return steps.flatMap((step, at) => {
+    if (isBeforeChild(at)) return [];
+    return isBeforeChild(at - 1) ? { ...step, axis: AXIS.descendant } : step;
+  });
 }
 
 function testFor(
@@ -57,6 +70,12 @@ function stepFor(axis: number, test: Test): Step | undefined {
   if (axis === AXIS.self) return (from) => from.filter(test);
   if (axis === AXIS.attribute) return (from) => attributesOf(from, test);
   if (axis === AXIS.child) return (from) => childrenOf(from, test);
+  if (axis === AXIS.descendant)
+    return (from) =>
+      descendantsOf(
+        childrenOf(from, () => true),
+        test,
+      );
   return axis === AXIS.descendantOrSelf ? (from) => descendantsOf(from, test) : undefined;
 }
 

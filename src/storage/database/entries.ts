@@ -1,3 +1,4 @@
+import { giveWay } from "../../base/timing.js";
 import { json, type Sql } from "./database.js";
 import {
   BROADEST_LISTED,
@@ -91,7 +92,11 @@ export class EntryTable {
 
   /** The same for one reply, without putting its body into JSON. */
   async storeOne(record: Omit<EntryRecord, "body">, body: Buffer): Promise<void> {
-    await this.sql`select soapcache_private.store(${json([record])}::text::jsonb, ${body}::bytea)`;
+    // The driver would send a bytea as hex, which is half as long again, after two copies.
+    await giveWay(body);
+    const text = body.toString("base64");
+    await giveWay(body);
+    await this.sql`select soapcache_private.store(${json([record])}::text::jsonb, decode(${text}::text, 'base64'))`;
   }
 
   /** As InvalidationLog.append, for those who do not follow the log. */
