@@ -14,6 +14,7 @@ export interface Visitor {
   open(tag: Tag, span: Span, depth: number): void;
   /** For an empty-element tag, `span` is that of the tag itself. */
   close?(span: Span, depth: number): void;
+  /** One text may come in several parts, and a part may be empty. */
   text?(data: string): void;
   instruction?(target: string, data: string): void;
   /** Ends the scan early once it returns true. */
@@ -44,6 +45,7 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
   let attributes = 0;
   // "<" cannot stand inside a tag, so the last one is where the tag began.
   const lastTag = (): Span => ({ start: text.lastIndexOf("<", parser.position - 1), end: parser.position });
+  let [markupStart, tagEnd] = [0, 0];
   const onText = (data: string): void => visitor.text?.(data);
 
   // Six handlers at most: a seventh makes V8 turn the parser into a dictionary object, which is five times slower.
@@ -56,10 +58,12 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
       throw new XmlLimitExceeded(`elements are nested deeper than limits.depth (${options.maxDepth})`);
     }
     if (depth === 1) checkProlog(text.slice(0, parser.position), parser.xmlDecl.version, options);
+    tagEnd = parser.position;
     visitor.open(tag, lastTag(), depth);
     if (visitor.satisfied?.()) throw SATISFIED;
   });
   parser.on("closetag", () => {
+    tagEnd = parser.position;
     visitor.close?.(lastTag(), depth);
     depth--;
   });
@@ -70,7 +74,12 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
   try {
     for (let at = 0; at < text.length; at += SLICE) {
       if (text.length > SLICE) await nextTurn();
-      parser.write(text.slice(at, at + SLICE));
+      const slice = text.slice(at, at + SLICE);
+      parser.write(slice);
+      if (text.length <= SLICE) break;
+      if (slice.includes("<")) markupStart = at + slice.lastIndexOf("<");
+      const isInText = depth > 0 && markupStart < tagEnd;
+      if (isInText) onText(takeText(parser));
     }
     parser.close();
   } catch (error) {
@@ -78,6 +87,17 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
     if (error instanceof MalformedXml || error instanceof XmlLimitExceeded) throw error;
     throw new MalformedXml((error as Error).message);
   }
+}
+
+/**
+ * saxes adds to a text piece by piece, one for each reference. Collecting garbage among millions of pieces would stall
+ * the process, so a long text is taken from it after each slice, and copied into one piece.
+ */
+function takeText(parser: SaxesParser<{ xmlns: true }>): string {
+  const pending = parser as unknown as { text: string };
+  const { text } = pending;
+  pending.text = "";
+  return structuredClone(text);
 }
 
 function checkProlog(prolog: string, version: string | undefined, { allowDoctype }: ScanOptions): void {

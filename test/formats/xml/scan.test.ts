@@ -78,3 +78,21 @@ test("a mangled message is read only if libxml2 finds it well-formed, and is oth
   await fc.assert(property, { seed: 13, numRuns: 1500 });
   expect(Math.min(counts.read, counts.refused)).toBeGreaterThan(50);
 });
+
+test("a text that spans many slices reads whole, whatever stands at a slice's end", async () => {
+  const forms = {
+    "&#233;&amp;😀\r\n]]": "é&😀\n]]",
+    "<![CDATA[a&b]]>c": "a&bc",
+    "d<!-- &e -->": "d",
+  };
+  for (const [written, meant] of Object.entries(forms)) {
+    for (let shift = 0; shift < written.length; shift++) {
+      const long = `${"y&amp;".repeat(12_000)}`;
+      const body = `<a b="${long}">${"x".repeat(shift)}${written.repeat(5000)}<!--${long}--><![CDATA[${long}]]>${long}</a>`;
+      const read = await readEnvelope(Buffer.from(envelope(body)), undefined, OPTIONS);
+      const [, a] = subtree(read.body);
+      expect(a.getAttribute("b") === "y&".repeat(12_000)).toBe(true);
+      expect(a.textContent === `${"x".repeat(shift)}${meant.repeat(5000)}${long}${"y&".repeat(12_000)}`).toBe(true);
+    }
+  }
+});
