@@ -2,6 +2,7 @@ import { defineConfig } from "vitest/config";
 
 /** These start many processes or make thousands of calls. `npm test` leaves them to `npm run test:long`. */
 const LONG = [
+  "test/app/slow-log-reader.test.ts",
   "test/app/workers/workers.test.ts",
   "test/calls/containment/random-queries.test.ts",
   "test/cli/{backup,commands,requests}.test.ts",

@@ -4,6 +4,7 @@ import { Lab } from "./support/lab.js";
 
 const NAMES = [
   "hits",
+  "access-log",
   "overhead",
   "limits",
   "throttle",

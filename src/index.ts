@@ -1,6 +1,7 @@
 import { startApp } from "./app/app.js";
 import { systemClock } from "./base/clock.js";
 import { createLog } from "./base/log.js";
+import { LogOutput, standardOutput } from "./base/log-output.js";
 import { configFrom } from "./config/load.js";
 import type { ConfigInput } from "./config/schema.js";
 
@@ -9,7 +10,7 @@ export type GatewayConfig = ConfigInput;
 export interface GatewayOptions {
   /** Milliseconds since the epoch. For tests that move time. */
   clock?: { now(): number };
-  /** Takes the JSON log lines in place of standard output. */
+  /** Takes the JSON log lines, those of `accessLog` too, in place of standard output. */
   log?: { write(line: string): void };
 }
 
@@ -25,7 +26,12 @@ export interface Gateway {
 /** Starts a gateway in this process, from a config or the name of a config file. */
 export async function startGateway(config: GatewayConfig | string, options: GatewayOptions = {}): Promise<Gateway> {
   const checked = configFrom(config);
-  const log = createLog(checked.logLevel, options.log);
-  const { url, adminUrl, core, stop } = await startApp({ config: checked, clock: options.clock ?? systemClock, log });
-  return { url, adminUrl, databaseUrl: core.database.url, stop };
+  const output = options.log ? LogOutput.lineByLine(options.log) : standardOutput();
+  const log = createLog(checked.logLevel, output);
+  const app = await startApp({ config: checked, clock: options.clock ?? systemClock, log, output });
+  const stop = async (): Promise<void> => {
+    await app.stop();
+    await output.drain();
+  };
+  return { url: app.url, adminUrl: app.adminUrl, databaseUrl: app.core.database.url, stop };
 }

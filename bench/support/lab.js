@@ -80,7 +80,7 @@ export class Lab {
   }
 
   /** `soapcache serve`, as users run it. */
-  async gateway(settings, { core, cli = CLI, flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [] } = {}) {
+  async gateway(settings, { core, stdio, cli = CLI, flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [] } = {}) {
     const [listen, admin] = [settings.listen ?? (await freePort()), await freePort()];
     const database = settings.database ?? (await this.database()).url;
     const config = {
@@ -91,7 +91,10 @@ export class Lab {
       ...settings,
     };
     const file = this.write(`${listen}.yaml`, JSON.stringify(config));
-    const child = await this.listening([process.execPath, ...flags, cli, "serve", "--config", file], admin, { core });
+    const child = await this.listening([process.execPath, ...flags, cli, "serve", "--config", file], admin, {
+      core,
+      ...(stdio && { stdio }),
+    });
     const health = async () =>
       (await fetch(`http://127.0.0.1:${admin}/api/health`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json();
     await health();

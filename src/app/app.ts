@@ -1,6 +1,7 @@
 import type { Clock } from "../base/clock.js";
 import { describeError, errorCode } from "../base/errors.js";
 import type { Log } from "../base/log.js";
+import type { LogOutput } from "../base/log-output.js";
 import { requireSources } from "../cache/sources/inspect.js";
 import { preload } from "../calls/preload.js";
 import type { Config } from "../config/schema.js";
@@ -20,6 +21,8 @@ export interface AppOptions {
   config: Config;
   clock: Clock;
   log: Log;
+  /** Takes the access log. By default, standard output. */
+  output?: LogOutput;
 }
 
 export interface App {
@@ -34,7 +37,7 @@ export interface App {
 const DEFAULT_ADMIN: Address = { host: "127.0.0.1", port: 8081 };
 
 /** Starts a gateway. With workers, this process keeps all but the gateway's port. Throws UserError, with nothing left running. */
-export function startApp({ config, clock, log }: AppOptions): Promise<App> {
+export function startApp({ config, clock, log, output }: AppOptions): Promise<App> {
   const shutdown = new Shutdown(log);
   return shutdown.guard(async () => {
     await requireSources(config);
@@ -52,15 +55,18 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
 
     const share = Math.floor(config.cache.memory / (gateway ? 1 : config.workers + (bridge ? 1 : 0)));
     const memoryBytes = gateway || bridge ? share : 0;
-    const core = await startCore({ config, clock, log, manages: config.manager.enabled, memoryBytes }, shutdown);
+    const core = await startCore(
+      { config, clock, log, output, manages: config.manager.enabled, memoryBytes },
+      shutdown,
+    );
     await core.publishRules();
-    const { services, calls, cache, database, queue } = core;
+    const { services, calls, accessLog, cache, database, queue } = core;
     const pool = gateway ? undefined : poolFor(core, share, shutdown, log);
     if (gateway) serveGateway(gateway, core, shutdown, log);
     const url = gateway?.url ?? (await (pool as WorkerPool).start());
 
     const gatewayUrl = (): string => services.config.publicUrl ?? url;
-    bridge?.serve(new SqlCalls({ services, calls, gatewayUrl, log }));
+    bridge?.serve(new SqlCalls({ services, calls, accessLog, gatewayUrl, log }));
     if (bridge && database.owned) await runScript(database.url, installScript(config, dialable(bridge.address)));
     shutdown.onStop(() => bridge?.close(services.longestCall));
 
@@ -108,7 +114,7 @@ export function startApp({ config, clock, log }: AppOptions): Promise<App> {
 }
 
 function poolFor(
-  { services, cache: { invalidations } }: Core,
+  { services, accessLog, cache: { invalidations } }: Core,
   memoryBytes: number,
   shutdown: Shutdown,
   log: Log,
@@ -117,6 +123,7 @@ function poolFor(
     config: () => services.config,
     memoryBytes,
     hear: (news) => invalidations.hear(news),
+    accessLog,
     log,
   });
   invalidations.tellSiblings = (news) => pool.tell(news);

@@ -1,12 +1,14 @@
 import type { Clock } from "../base/clock.js";
 import { InFlight } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
+import { type LogOutput, standardOutput } from "../base/log-output.js";
 import { Cache } from "../cache/lookup/cache.js";
 import { Manager } from "../cache/manager/manager.js";
 import { Ledger } from "../cache/sources/ledger.js";
 import { Sources } from "../cache/sources/sources.js";
 import { Calls } from "../calls/calls.js";
 import { createReadSources } from "../calls/containment/rows.js";
+import { AccessLog } from "../calls/counting/access-log.js";
 import { type Snapshot, snapshotOf } from "../calls/counting/snapshot.js";
 import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { Services } from "../calls/services.js";
@@ -26,6 +28,8 @@ export interface CoreOptions {
   config: Config;
   clock: Clock;
   log: Log;
+  /** Takes the access log. By default, standard output. */
+  output?: LogOutput | undefined;
   /** Whether a Cache Manager runs in this process. */
   manages: boolean;
   /** This config may not be the one that sets the cache's limits. */
@@ -43,6 +47,7 @@ export interface Core {
   sources: Sources;
   services: Services;
   calls: Calls;
+  accessLog: AccessLog;
   /** Copies the operator's expressions to the database, and drops entries keyed by former ones. */
   publishRules(): Promise<void>;
   /** Takes on new services, sources and policies. If it throws, the old ones stay. */
@@ -55,7 +60,7 @@ const MEMO_SHARE = 1 / 8;
 const ROWS_SHARE = 1 / 8;
 
 export async function startCore(
-  { config, clock, log, manages, isGuest, memoryBytes }: CoreOptions,
+  { config, clock, log, output = standardOutput(), manages, isGuest, memoryBytes }: CoreOptions,
   shutdown: Shutdown,
 ): Promise<Core> {
   const database = await startDatabase(config, shutdown, log);
@@ -106,6 +111,8 @@ export async function startCore(
   await guards.configure(config.services);
   const inFlight = new InFlight(() => services.config.limits.inFlight / config.workers);
   const calls = new Calls({ cache, guards, inFlight, memoBytes, clock, log });
+  const accessLog = new AccessLog({ isOn: () => services.config.accessLog, output, clock, log });
+  shutdown.onStop(() => accessLog.stop());
 
   if (manages) {
     const refresh = async (name: string, request: unknown): Promise<void> => {
@@ -130,6 +137,6 @@ export async function startCore(
     log.level = next.logLevel;
     if (needRestart.length > 0) log.warn({ keys: needRestart }, "these settings change only with a restart");
   };
-  const snapshot = (): Snapshot => snapshotOf(cache, calls, sources);
-  return { database, queue, cache, locks, sources, services, calls, publishRules, reload, snapshot };
+  const snapshot = (): Snapshot => snapshotOf(cache, calls, sources, accessLog);
+  return { database, queue, cache, locks, sources, services, calls, accessLog, publishRules, reload, snapshot };
 }

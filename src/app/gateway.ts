@@ -14,9 +14,12 @@ export async function openGateway({ listen, tls, limits }: Config, shutdown: Shu
   return listener;
 }
 
-export function serveGateway(listener: Listener, { services, calls, cache }: Core, shutdown: Shutdown, log: Log): void {
+export function serveGateway(listener: Listener, core: Core, shutdown: Shutdown, log: Log): void {
+  const { services, calls, accessLog, cache } = core;
   const invalidation = new InvalidationService(cache.invalidations);
-  listener.serve(gatewayHandler({ services, calls, log, invalidation: (...args) => invalidation.handle(...args) }));
+  listener.serve(
+    gatewayHandler({ services, calls, accessLog, log, invalidation: (...args) => invalidation.handle(...args) }),
+  );
   shutdown.onStop(() => listener.close(services.longestCall));
 
   const stopping = new AbortController();

@@ -1,15 +1,12 @@
 import { type Logger, pino } from "pino";
+import { type LogDestination, standardOutput } from "./log-output.js";
 
 export type Log = Logger;
 export const LOG_LEVELS = ["debug", "info", "warn", "error", "silent"] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 
-export interface LogDestination {
-  write(line: string): void;
-}
-
 /** JSON lines, by default on standard output. */
-export function createLog(level: LogLevel, destination: LogDestination = process.stdout): Log {
+export function createLog(level: LogLevel, destination: LogDestination = standardOutput()): Log {
   return pino(
     { level, base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (name) => ({ level: name }) } },
     destination,

@@ -61,6 +61,7 @@ export class Calls {
       if (entry) {
         const verdict = freshVerdict(entry, plan.cached, now);
         this.counters.count(plan, verdict, true, performance.now() - started);
+        request.access?.handled(plan);
         return fromStored(entry as StoredReply, forCaller(plan, request), verdict, ageOf(entry, now));
       }
     }
@@ -100,6 +101,7 @@ export class Calls {
     const { status, verdict } = answer;
     const succeeded = status < 300 && verdict.detail !== "fault" && !answer.fault;
     providerTime.countUnder(this.counters.count(plan, verdict, succeeded, performance.now() - started));
+    request.access?.handled(plan, providerTime.ms);
     const { outcome, detail } = verdict;
     this.deps.log.debug({ service: service.name, operation: plan.operation?.name, outcome, detail, status }, "call");
     return answer;

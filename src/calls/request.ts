@@ -10,6 +10,7 @@ import { type Message, readMessage } from "../formats/soap/message.js";
 import { XmlLimitExceeded } from "../formats/xml/scan.js";
 import type { NotSent } from "../upstream/guard/not-sent.js";
 import type { PinnedConnection } from "../upstream/pools.js";
+import type { Access } from "./counting/access-log.js";
 import type { Reason } from "./reasons.js";
 
 /** A SOAP call, whichever way it came in. */
@@ -27,6 +28,8 @@ export interface CallRequest extends Caller {
   callerUrl?: (() => string) | undefined;
   /** What stood before `path`. */
   base?: string | undefined;
+  /** Its line in the access log, if that is on. */
+  access?: Access | undefined;
 }
 
 /** The gateway answers with a fault of its own and calls nobody. */

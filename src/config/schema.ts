@@ -51,6 +51,7 @@ export const configSchema = section({
   secret: text.refine((value) => value.length >= 16, { error: "must have at least 16 characters" }).optional(),
   workers: integer(1, 256).prefault(1),
   logLevel: choice(...LOG_LEVELS).default("info"),
+  accessLog: flag.prefault(false),
   admin: section({ listen: address.optional(), token: text.optional() }).prefault({}),
   bridge: section({
     enabled: flag.optional(),

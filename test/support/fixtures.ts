@@ -6,6 +6,7 @@ import { test as base, expect, inject } from "vitest";
 import { Link } from "../../bench/support/link.js";
 import { startApp } from "../../src/app/app.js";
 import { createLog } from "../../src/base/log.js";
+import { LogOutput } from "../../src/base/log-output.js";
 import { checkConfig } from "../../src/config/load.js";
 import { createPool } from "../../src/storage/database/database.js";
 import { freePort, post, send } from "./http.js";
@@ -65,8 +66,8 @@ class World {
 
   async gateway(settings) {
     const config = checkConfig(this.config(settings), this.dir, () => "test");
-    const log = createLog("debug", { write: (line) => this.logs.push(line) });
-    const app = await startApp({ config, clock: this.clock, log });
+    const output = LogOutput.lineByLine({ write: (line) => this.logs.push(line) });
+    const app = await startApp({ config, clock: this.clock, log: createLog("debug", output), output });
     this.cleanups.push(app.stop);
     return Object.assign(client(app), {
       /** Waits until all that the gateway has queued is in the tables. */

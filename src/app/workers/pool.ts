@@ -5,6 +5,7 @@ import type { Log } from "../../base/log.js";
 import { within } from "../../base/timing.js";
 import { TRUST_MS } from "../../cache/lookup/follower.js";
 import type { News } from "../../cache/lookup/invalidations.js";
+import type { AccessLog } from "../../calls/counting/access-log.js";
 import type { Snapshot } from "../../calls/counting/snapshot.js";
 import type { Config } from "../../config/schema.js";
 import { Channel } from "./channel.js";
@@ -16,6 +17,8 @@ export interface PoolDeps {
   memoryBytes: number;
   /** Applies a worker's invalidations to the primary's own memory. */
   hear(news: News): Promise<void>;
+  /** Only the primary writes, so that lines stay whole. */
+  accessLog: AccessLog;
   log: Log;
 }
 
@@ -93,14 +96,17 @@ export class WorkerPool {
   }
 
   private fork(): Promise<string> {
-    const { config, memoryBytes, log } = this.deps;
+    const { config, memoryBytes, accessLog, log } = this.deps;
     cluster.setupPrimary({
       exec: packagePath("dist/app/workers/worker.js"),
       args: [],
       execArgv: [],
       serialization: "advanced",
+      // Handing a pipe down to a child makes it blocking for the parent too, and a slow reader would then stall it.
+      stdio: ["ignore", "ignore", "pipe", "ipc"],
     });
     const worker = cluster.fork();
+    worker.process.stderr?.on("data", (chunk: Buffer) => process.stderr.write(chunk));
     return new Promise((resolve, reject) => {
       const channel = new Channel<WorkerMethods, PrimaryMethods>(worker, {
         loaded: () => {
@@ -111,6 +117,7 @@ export class WorkerPool {
           });
         },
         tell: (news) => this.tell(news, member),
+        access: (lines) => accessLog.add(lines),
         log: (line) => {
           const { level, time: _time, msg, ...details } = JSON.parse(line);
           log[level as "info"]({ worker: worker.process.pid, ...details }, msg);

@@ -17,4 +17,6 @@ export interface PrimaryMethods {
   /** Resolves once every other process has heard. */
   tell(news: News): Promise<void>;
   log(line: string): void;
+  /** Whole lines of the access log. */
+  access(lines: string): void;
 }

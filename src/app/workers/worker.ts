@@ -1,6 +1,7 @@
 import { systemClock } from "../../base/clock.js";
 import { keepHeapSmall } from "../../base/heap.js";
 import { createLog } from "../../base/log.js";
+import { LogOutput } from "../../base/log-output.js";
 import { type Core, startCore } from "../core.js";
 import { openGateway, serveGateway } from "../gateway.js";
 import { Shutdown } from "../shutdown.js";
@@ -11,7 +12,8 @@ import type { PrimaryMethods, WorkerMethods } from "./protocol.js";
 
 keepHeapSmall();
 const ignore = (): void => undefined;
-const log = createLog("info", { write: (line) => void channel.call("log", line).catch(ignore) });
+const log = createLog("info", toPrimary("log"));
+const output = toPrimary("access");
 const shutdown = new Shutdown(log);
 let core: Core | undefined;
 let starting: Promise<unknown> = Promise.resolve();
@@ -22,7 +24,7 @@ const channel: Channel<PrimaryMethods, WorkerMethods> = new Channel<PrimaryMetho
     start: ({ config, memoryBytes }) => {
       log.level = config.logLevel;
       const started = shutdown.guard(async () => {
-        core = await startCore({ config, clock: systemClock, log, manages: false, memoryBytes }, shutdown);
+        core = await startCore({ config, clock: systemClock, log, output, manages: false, memoryBytes }, shutdown);
         core.cache.invalidations.tellSiblings = (news) => channel.call("tell", news).catch(ignore);
         // Invalidations that came before this point went unheard.
         await core.cache.follower.catchUp();
@@ -42,6 +44,21 @@ const channel: Channel<PrimaryMethods, WorkerMethods> = new Channel<PrimaryMetho
     stop: () => starting.then(() => shutdown.stop()),
   },
 );
+
+/** What the primary has not yet taken is the backlog. */
+function toPrimary(method: "log" | "access"): LogOutput {
+  const destination = {
+    writableLength: 0,
+    write: (text: string): void => {
+      const taken = (): void => {
+        destination.writableLength -= text.length;
+      };
+      destination.writableLength += text.length;
+      channel.call(method, text).then(taken, taken);
+    },
+  };
+  return new LogOutput(destination);
+}
 
 // A terminal or systemd signals the whole group. The primary decides what follows.
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, ignore);

@@ -2,7 +2,7 @@ import type { Tally } from "../../cache/lookup/usage.js";
 
 /** The time of one caller's provider call. It is counted under that caller's outcome, which is known only later. */
 export class ProviderTime {
-  private ms: number | undefined;
+  ms: number | undefined;
 
   constructor(private answered = false) {}
 

@@ -4,6 +4,7 @@ import type { SourceStatus, Sources } from "../../cache/sources/sources.js";
 import type { OutboxStatus } from "../../storage/queue/outbox.js";
 import type { GuardStatus } from "../../upstream/guard/guards.js";
 import type { Calls } from "../calls.js";
+import type { AccessLog } from "./access-log.js";
 import type { ProviderState } from "./counters.js";
 import type { Latency } from "./latency.js";
 
@@ -18,6 +19,7 @@ export interface Snapshot {
   sources: SourceStatus[];
   memory: { entries: number; bytes: number; inFlightBytes: number; residentBytes: number };
   buffer: OutboxStatus;
+  accessLinesDropped: number;
   /** How far its clock is ahead of the database's. */
   clockAheadMs: number;
   /** It may have missed invalidations, so it does not answer from memory. */
@@ -26,7 +28,12 @@ export interface Snapshot {
   outdated?: boolean;
 }
 
-export function snapshotOf(cache: Cache, { counters, memo, deps }: Calls, sources: Sources): Snapshot {
+export function snapshotOf(
+  cache: Cache,
+  { counters, memo, deps }: Calls,
+  sources: Sources,
+  accessLog: AccessLog,
+): Snapshot {
   return {
     tallies: [...cache.usage.totals()],
     latencies: counters.latencies.all(),
@@ -41,6 +48,7 @@ export function snapshotOf(cache: Cache, { counters, memo, deps }: Calls, source
       residentBytes: process.memoryUsage.rss(),
     },
     buffer: cache.outbox.status(),
+    accessLinesDropped: accessLog.dropped,
     clockAheadMs: cache.follower.clockAhead,
     unsure: !cache.follower.trusted,
   };

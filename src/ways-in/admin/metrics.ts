@@ -27,7 +27,7 @@ export function renderMetrics(health: Health, snapshots: readonly Snapshot[]): P
   return AggregatorRegistry.aggregate([...snapshots.map(ofProcess), ofGateway(health)]).metrics();
 }
 
-function ofProcess({ tallies, latencies, buffer, outdated }: Snapshot): Metric[] {
+function ofProcess({ tallies, latencies, buffer, accessLinesDropped, outdated }: Snapshot): Metric[] {
   const calls = tallies
     .filter(({ outcome }) => outcome !== "background")
     .map(({ service, operation, outcome, detail, calls: value }) => ({
@@ -58,6 +58,7 @@ function ofProcess({ tallies, latencies, buffer, outdated }: Snapshot): Metric[]
       "Records that never reached the queue. The history lacks them.",
       buffer.dropped,
     ),
+    metric("counter", "access_log_dropped_total", "Lines that the log's reader was too slow for.", accessLinesDropped),
   ];
 }
 

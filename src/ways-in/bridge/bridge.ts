@@ -27,14 +27,16 @@ export class Bridge {
 
   private constructor(config: Config, log: Log) {
     const { tls, maxMessage } = config.bridge;
-    const deps: SessionDeps = {
+    const deps: Omit<SessionDeps, "call"> = {
       scram: new Scram(bridgePassword(config)),
       tls: tls && createSecureContext(tlsOptionsOf(tls)),
       messageLimit: maxMessage,
-      call: async (call) => (await this.calls?.call(call)) ?? { outcome: "error", fault: "the gateway is starting" },
     };
     this.server = createServer({ noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 }, (socket) => {
-      const session = new Session(socket, deps);
+      const caller = socket.remoteAddress;
+      const call: SessionDeps["call"] = async (given) =>
+        (await this.calls?.call(given, caller)) ?? { outcome: "error", fault: "the gateway is starting" };
+      const session = new Session(socket, { ...deps, call });
       this.sessions.add(session);
       session
         .run()

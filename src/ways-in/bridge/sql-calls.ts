@@ -3,6 +3,7 @@ import { sha256 } from "../../base/digest.js";
 import { describeError, UserError } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
+import type { Access, AccessLog } from "../../calls/counting/access-log.js";
 import { actionInWsdl, headersFor } from "../../calls/planning/repeat.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
@@ -33,6 +34,7 @@ export interface SqlCall {
 export interface SqlCallDeps {
   services: Services;
   calls: Calls;
+  accessLog?: AccessLog;
   gatewayUrl(): string;
   log: Log;
 }
@@ -45,18 +47,22 @@ export class SqlCalls {
 
   constructor(private readonly deps: SqlCallDeps) {}
 
-  /** Never rejects. */
-  async call(call: SqlCall): Promise<SqlResult> {
+  /** Never rejects. `caller` is the calling database's address. */
+  async call(call: SqlCall, caller?: string): Promise<SqlResult> {
+    const { accessLog, services } = this.deps;
+    const service = services.get(call.service)?.name;
+    const access = accessLog?.isOn ? accessLog.begin({ via: "sql", caller, service }) : undefined;
     try {
-      return await this.turns.run(() => this.attempt(call));
+      return await this.turns.run(() => this.attempt(call, access));
     } catch (error) {
+      access?.refused();
       const expected = error instanceof UserError || error instanceof Unreadable || error instanceof XmlLimitExceeded;
       if (!expected) this.deps.log.error({ err: error }, "a call from SQL failed inside the gateway");
       return { outcome: "error", fault: describeError(error) };
     }
   }
 
-  private async attempt(call: SqlCall): Promise<SqlResult> {
+  private async attempt(call: SqlCall, access: Access | undefined): Promise<SqlResult> {
     const { service: name, action, input, maxAge } = call;
     const { services, calls, gatewayUrl } = this.deps;
     const service = services.get(name);
@@ -75,7 +81,9 @@ export class SqlCalls {
     if (chosen && /[^\x20-\x7e]|.".+/.test(chosen)) throw new UserError("the action must be a URI");
     const headers = [...headersFor(body, chosen, "utf-8"), ...sqlHttpHeaders(service.config.sql)];
     if (typeof maxAge === "number") headers.push("Cache-Control", `max-age=${maxAge}`);
-    const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl });
+    if (access) access.requestBytes = body.length;
+    const answer = await calls.call(service, { path: built?.path ?? "", headers, body, gatewayUrl, access });
+    access?.answered(answer);
     return await withoutOwnSecrets(await this.results.of(answer, service, built), service);
   }
 

@@ -2,12 +2,14 @@ import type { IncomingMessage, RequestListener, ServerResponse } from "node:http
 import type { Socket } from "node:net";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
+import type { AccessLog } from "../../calls/counting/access-log.js";
 import { authenticatesConnection } from "../../calls/keys/header-roles.js";
 import { type CallRequest, Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/pools.js";
+import { beginAccess, countRequest } from "../http/access.js";
 import { readBody, readOrStream } from "../http/bodies.js";
 import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
 import { routeOf } from "./routes.js";
@@ -16,6 +18,7 @@ import { serveWsdl } from "./wsdl-route.js";
 export interface GatewayDeps {
   services: Services;
   calls: Calls;
+  accessLog: AccessLog;
   /** Answers requests to the invalidation Web Service. */
   invalidation(
     request: IncomingMessage,
@@ -28,7 +31,7 @@ export interface GatewayDeps {
 const NO_BODY = Buffer.alloc(0);
 
 /** The port that SOAP clients call. */
-export function gatewayHandler({ services, calls, invalidation, log }: GatewayDeps): RequestListener {
+export function gatewayHandler({ services, calls, accessLog, invalidation, log }: GatewayDeps): RequestListener {
   const pins = new WeakMap<Socket, PinnedConnection>();
   const { inFlight } = calls.deps;
 
@@ -67,6 +70,8 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
   return (request, response) => {
     const route = routeOf(request.url ?? "/", services);
     const { publicUrl, limits } = services.config;
+    const isLogged = accessLog.isOn && request.method === "POST" && route.kind !== "invalidation";
+    const access = isLogged ? beginAccess(accessLog, response, route.service?.name) : undefined;
     if (route.kind === "unknown") {
       const text = `unknown service "${route.name.slice(0, 100)}"; the path must start with the name of a configured service`;
       const refusal = new Refusal("unknown-service", { side: "client", status: 404, text });
@@ -83,6 +88,7 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
       const gatewayUrl = (): string => publicUrl ?? localUrl(request);
       const read = hasAttachments(request.headers["content-type"]) ? readOrStream : readBody;
       read(request, response, { limits, inFlight }, (body) => {
+        if (access) countRequest(access, request, body);
         call(request, response, service, {
           path,
           headers,
@@ -90,6 +96,7 @@ export function gatewayHandler({ services, calls, invalidation, log }: GatewayDe
           stream: body ? undefined : request,
           pinned,
           base: route.base,
+          access,
           gatewayUrl,
           callerUrl: () => publicUrl ?? callerUrl(request),
           onLeave: (listener) => whenLeft(response, listener),

@@ -5,7 +5,7 @@ import { DEFAULT_SERVICE, isWithin } from "../../config/routes.js";
 /** `base` is the service's path that was called, and `path` what follows it. */
 export type Route =
   | { kind: "service" | "invalidation"; service: Service; path: string; base: string }
-  | { kind: "unknown"; name: string };
+  | { kind: "unknown"; name: string; service?: undefined };
 
 const INVALIDATION = "/_soapcache/invalidate";
 

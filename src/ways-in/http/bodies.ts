@@ -3,6 +3,7 @@ import { roomSoon } from "../../base/in-flight.js";
 import { Refusal } from "../../calls/request.js";
 import type { Limits } from "../../config/schema.js";
 import { formatDuration, formatSize } from "../../config/values.js";
+import { endAccess } from "./access.js";
 import { type Bounds, overloadedRefusal, refusalAnswer } from "./exchange.js";
 import { afterReads } from "./turns.js";
 
@@ -148,6 +149,7 @@ function refuseUnfinished(request: IncomingMessage, response: ServerResponse, re
   if (request.destroyed) return;
   const answer = refusalAnswer(request, refusal, start);
   response.writeHead(answer.status, [...answer.headers, "Connection", "close"]).write(answer.body);
+  endAccess(response, answer);
   const finish = (): void => {
     clearTimeout(linger);
     response.end(() => request.destroy());

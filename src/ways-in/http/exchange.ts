@@ -7,6 +7,7 @@ import { type Answer, fromFault, refused } from "../../calls/replies/answer.js";
 import { notSentRefusal, type Refusal } from "../../calls/request.js";
 import type { Limits } from "../../config/schema.js";
 import { guessVersion } from "../../formats/soap/fault.js";
+import { endAccess } from "./access.js";
 import { hostPort } from "./listener.js";
 
 // Writing answers, for every way in that speaks HTTP.
@@ -20,6 +21,7 @@ export function sendAnswer(response: ServerResponse, answer: Answer): void {
   const { status, headers, pieces, rest } = answer;
   if (response.headersSent) return void rest?.destroy();
   response.writeHead(status, headers);
+  endAccess(response, answer);
   // If either side fails, both are destroyed, so a cut-off reply never looks complete.
   if (rest) pipeline(rest, response, () => undefined);
   else if (pieces) {
