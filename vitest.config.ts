@@ -9,6 +9,7 @@ const LONG = [
   "test/deploy/compose.test.ts",
   "test/docs/manual.test.ts",
   "test/storage/database/database.test.ts",
+  "test/storage/database/no-embedded.test.ts",
   "test/storage/queue/contract.test.ts",
   "test/upstream/wsdl/serving.test.ts",
   "test/ways-in/admin/dashboard.test.ts",

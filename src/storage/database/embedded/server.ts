@@ -80,7 +80,10 @@ export async function startEmbedded(dataDir: string, log: Log): Promise<Embedded
     return { url, isOwner, stop: () => watch.stop().then(release) };
   } catch (error) {
     await release();
-    throw new UserError(`cannot start the embedded PostgreSQL in ${dataDir}: ${describeError(error)}`);
+    throw new UserError(
+      `cannot start the embedded PostgreSQL in ${dataDir}: ${describeError(error)}. ` +
+        "To do without it, set database in the config to the URL of a PostgreSQL 15 or later",
+    );
   }
 }
 
