@@ -1,5 +1,6 @@
 import http from "node:http";
 import https from "node:https";
+import type { Socket } from "node:net";
 import { checkServerIdentity, type PeerCertificate, type SecureContext } from "node:tls";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import type { ServiceConfig } from "../config/schema.js";
@@ -27,6 +28,32 @@ export class PinnedConnection {
 
   close(): void {
     for (const agent of this.agents.values()) agent.destroy();
+  }
+}
+
+/** Reaches an HTTPS provider through a proxy, and keeps the connections. */
+class TunnelAgent extends HttpsProxyAgent<string> {
+  constructor(proxy: URL, options: http.AgentOptions) {
+    super(proxy, options);
+    // The library drops it, and an idle connection would stay until the provider closes it.
+    this.options.timeout = options.timeout;
+  }
+
+  /** The library guesses this from the call stack, and files an idle connection where no request finds it. */
+  override isSecureEndpoint(): boolean {
+    return true;
+  }
+
+  /**
+   * For an IP address, Node would check the certificate against "localhost". The check is added here, since from
+   * Node 22 on a request that brings its own gets a new connection each time.
+   */
+  override connect(...[request, options]: Parameters<HttpsProxyAgent<string>["connect"]>): Promise<Socket> {
+    const identity = {
+      checkServerIdentity: (_name: string, certificate: PeerCertificate) =>
+        checkServerIdentity(options.host as string, certificate),
+    };
+    return super.connect(request, { ...options, ...identity });
   }
 }
 
@@ -72,11 +99,6 @@ export class Pools {
       insecureHTTPParser: this.config.lenient ?? false,
       maxHeaderSize: LARGEST_HEADERS,
       autoSelectFamilyAttemptTimeout: addressMs,
-      // In a tunnel to an IP address, Node would check the certificate against "localhost". Elsewhere this option
-      // would keep Node 22 and later from reusing connections.
-      ...(tunnel && {
-        checkServerIdentity: (_name: string, certificate: PeerCertificate) => checkServerIdentity(host, certificate),
-      }),
     };
     return (protocol === "https:" ? https : http).request(options);
   }
@@ -96,7 +118,7 @@ export class Pools {
     let agent = agents.get(name);
     if (!agent) {
       const options = pinned ? { keepAlive, maxSockets: 1 } : { keepAlive, timeout: IDLE_MS };
-      agent = tunnel ? new HttpsProxyAgent(tunnel, options) : new (protocol === "https:" ? https : http).Agent(options);
+      agent = tunnel ? new TunnelAgent(tunnel, options) : new (protocol === "https:" ? https : http).Agent(options);
       agents.set(name, agent);
     }
     return agent;
