@@ -37,6 +37,11 @@ begin
         perform %1$s.dblink_connect('soapcache', bridge.conninfo);
       exception when others then
         get stacked diagnostics cause = pg_exception_detail;
+        if cause ~* 'certificate' then
+          raise exception 'soapcache: cannot verify the certificate of the gateway at %%', bridge.address
+            using errcode = '08001', detail = cause,
+              hint = 'It must come from bridge.tls.ca and name that host. After a change, run "soapcache sql install" again.';
+        end if;
         raise exception 'soapcache: cannot reach the gateway at %%', bridge.address
           using errcode = '08001', detail = cause, hint = 'Is "soapcache serve" running, with its bridge at that address?';
       end;
@@ -77,6 +82,24 @@ $$;
 drop function if exists soapcache_bridge.exchange(text, text, text, text[], integer),
   soapcache_bridge.one(text, text, text, text), soapcache_bridge.many(text, text, text[], integer);
 
+-- Base64 of UTF-8 as text, or null if it has a character that this database's encoding lacks.
+create or replace function soapcache_bridge.exact_text(encoded text) returns text language plpgsql stable strict as $$
+begin
+  return convert_from(decode(encoded, 'base64'), 'UTF8');
+exception when untranslatable_character then
+  return null;
+end
+$$;
+
+-- The same for a message, in which each such character becomes a question mark.
+create or replace function soapcache_bridge.readable_text(encoded text) returns text language sql stable strict as $$
+  select coalesce(soapcache_bridge.exact_text(encoded), (
+    select string_agg(coalesce(soapcache_bridge.exact_text(encode(decode(bytes[1], 'hex'), 'base64')), '?'), '' order by n)
+    from regexp_matches(encode(decode(encoded, 'base64'), 'hex'), '[0-7].|[cd]...|e.....|f.......', 'g')
+      with ordinality c (bytes, n)
+  ))
+$$;
+
 -- Rows come as calls finish. A row numbered 0 says that there are more.
 create or replace function soapcache_bridge.exchange(
   service text, operation text, action text, inputs text[], parallelism integer, headers jsonb
@@ -98,9 +121,13 @@ begin
       else
         ordinal := r.ordinal;
         outcome := r.outcome;
-        payload := convert_from(decode(r.payload, 'base64'), 'UTF8');
-        fault_code := convert_from(decode(r.fault_code, 'base64'), 'UTF8');
-        fault := convert_from(decode(r.fault, 'base64'), 'UTF8');
+        payload := soapcache_bridge.exact_text(r.payload);
+        fault_code := soapcache_bridge.readable_text(r.fault_code);
+        fault := soapcache_bridge.readable_text(r.fault);
+        if payload is null and r.payload is not null then
+          outcome := 'error';
+          fault := format('the reply has a character that this database''s encoding, %s, cannot hold', getdatabaseencoding());
+        end if;
         return next;
       end if;
     end loop;

@@ -43,7 +43,12 @@ export function startApp({ config, clock, log, output }: AppOptions): Promise<Ap
     await requireSources(config);
     const gateway = config.workers === 1 ? await openGateway(config, shutdown) : undefined;
     const admin = await onConfiguredOrFreePort(config.admin.listen, DEFAULT_ADMIN, (address) =>
-      Listener.open({ address, setting: "admin.listen", headersTimeout: config.limits.slowSender }),
+      Listener.open({
+        address,
+        setting: "admin.listen",
+        tls: config.admin.tls,
+        headersTimeout: config.limits.slowSender,
+      }),
     );
     shutdown.onStop(() => admin.close(0));
     const bridge = hasBridge(config)
@@ -67,7 +72,9 @@ export function startApp({ config, clock, log, output }: AppOptions): Promise<Ap
 
     const gatewayUrl = (): string => services.config.publicUrl ?? url;
     bridge?.serve(new SqlCalls({ services, calls, accessLog, gatewayUrl, log }));
-    if (bridge && database.owned) await runScript(database.url, installScript(config, dialable(bridge.address)));
+    if (bridge && database.owned) {
+      await runScript(database.url, installScript(config, dialable(bridge.address), [], { isEmbedded: true }));
+    }
     shutdown.onStop(() => bridge?.close(services.longestCall));
 
     const snapshots = async (): ReturnType<WorkerPool["snapshots"]> => [
@@ -87,11 +94,13 @@ export function startApp({ config, clock, log, output }: AppOptions): Promise<Ap
 
     const stopping = new AbortController();
     shutdown.onStop(() => stopping.abort());
-    const preloadAll = (): void => {
-      for (const service of services.all())
+    const prepareServices = (): void => {
+      for (const service of services.all()) {
+        void service.checkOperationNames();
         void preload(service, { calls, gatewayUrl: gatewayUrl(), log, signal: stopping.signal });
+      }
     };
-    preloadAll();
+    prepareServices();
     const reload = async (next: Config): Promise<void> => {
       await requireSources(next);
       await core.reload(next);
@@ -101,7 +110,7 @@ export function startApp({ config, clock, log, output }: AppOptions): Promise<Ap
         .catch((error: unknown) =>
           log.warn({ cause: describeError(error) }, "the expressions were not copied to the database"),
         );
-      preloadAll();
+      prepareServices();
     };
 
     const urls = services.all().map(({ name }) => `${url}/${name}`);

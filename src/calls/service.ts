@@ -6,8 +6,10 @@ import type { WsdlTable } from "../storage/database/wsdls.js";
 import { Addresses } from "../upstream/addresses.js";
 import { Connections } from "../upstream/connections.js";
 import { Catalog } from "../upstream/wsdl/catalog.js";
+import { operationsOf } from "../upstream/wsdl/snapshot.js";
 import type { ReadSources } from "./containment/rows.js";
 import { secretsInUrl } from "./keys/secrets.js";
+import { nearMisses, notInWsdl } from "./rules/misnamed.js";
 import { ServiceRules, type ServiceRulesDeps } from "./rules/service-rules.js";
 
 export interface ServiceDeps extends ServiceRulesDeps {
@@ -17,6 +19,7 @@ export interface ServiceDeps extends ServiceRulesDeps {
 }
 
 const MOST_WARNINGS = 1000;
+const LONGEST_NAME = 200;
 
 /** One configured service: the connections to its provider, its WSDL and its rules. */
 export class Service {
@@ -29,6 +32,7 @@ export class Service {
   readonly rules: ServiceRules;
   readonly readSources: ReadSources | undefined;
   private readonly warned = new Set<string>();
+  private readonly called = new Set<string>();
   private token: string | undefined;
 
   constructor(
@@ -57,6 +61,27 @@ export class Service {
     if (this.warned.has(name) || this.warned.size >= MOST_WARNINGS) return;
     this.warned.add(name);
     this.deps.log.warn({ service: this.name, ...details }, message);
+  }
+
+  /** Warns of a name in the config that was evidently meant for this operation. */
+  noteCalled(operation: string): void {
+    if (this.called.has(operation) || operation.length > LONGEST_NAME) return;
+    if (this.called.size >= MOST_WARNINGS) this.called.clear();
+    this.called.add(operation);
+    for (const pattern of nearMisses(Object.keys(this.config.operations), operation)) {
+      this.warnOnce(`operations.${pattern} does not apply to a call that was made; did you mean "${operation}"?`);
+    }
+  }
+
+  /** Warns of names that a WSDL file lacks. A provider is not asked for its WSDL just for this. Never rejects. */
+  async checkOperationNames(): Promise<void> {
+    if (!this.config.wsdl || /^https?:/i.test(this.config.wsdl)) return;
+    const snapshot = await this.wsdl.atHand().catch(() => undefined);
+    if (!snapshot?.complete) return;
+    for (const { pattern, meant } of notInWsdl(Object.keys(this.config.operations), operationsOf(snapshot))) {
+      const hint = meant ? `; did you mean "${meant}"?` : "";
+      this.warnOnce(`operations.${pattern} matches no operation in the WSDL${hint}`);
+    }
   }
 
   close(): void {

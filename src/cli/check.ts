@@ -1,11 +1,10 @@
 import { describeError, UserError } from "../base/errors.js";
 import { type Findings, inspectSources } from "../cache/sources/inspect.js";
 import { isSurelySecret } from "../calls/keys/secret-names.js";
+import { notInWsdl } from "../calls/rules/misnamed.js";
 import type { Service } from "../calls/service.js";
 import { loadConfig, readUserFile } from "../config/load.js";
-import { fitsPattern } from "../config/patterns.js";
 import { namespacesOf, type ServiceConfig, settingsNeedingTtl } from "../config/service.js";
-import { nearest } from "../config/values.js";
 import { Expression } from "../formats/xml/xpath.js";
 import { tlsOptionsOf } from "../upstream/tls.js";
 import { operationsOf } from "../upstream/wsdl/snapshot.js";
@@ -16,7 +15,7 @@ export async function check(options: CommonOptions): Promise<void> {
   const findings: Findings = { errors: [], warnings: [] };
   try {
     const config = loadConfig(options.config);
-    if (config.tls) tlsOptionsOf(config.tls);
+    for (const tls of [config.tls, config.admin.tls, config.bridge.tls]) if (tls) tlsOptionsOf(tls);
     for (const name of Object.keys(config.services)) await checkService(offlineService(config, name), findings);
     const { errors, warnings } = await inspectSources(config);
     findings.errors.push(...errors);
@@ -42,13 +41,8 @@ async function checkService(service: Service, { errors, warnings }: Findings): P
   try {
     const snapshot = await service.wsdl.snapshot();
     warnings.push(...snapshot.problems.map((problem) => `${at}: an import is not served: ${problem}`));
-    const known = operationsOf(snapshot);
-    const elements = known.map(({ element }) => element);
-    for (const pattern of Object.keys(operations).filter(
-      (name) => !elements.some((element) => fitsPattern(element, name)),
-    )) {
-      const element = known.find(({ name }) => name === pattern)?.element ?? nearest(pattern, elements);
-      const hint = element ? `; did you mean "${element}"?` : "";
+    for (const { pattern, meant } of notInWsdl(Object.keys(operations), operationsOf(snapshot))) {
+      const hint = meant ? `; did you mean "${meant}"?` : "";
       (snapshot.complete ? errors : warnings).push(
         `${at}.operations.${pattern} matches no operation in the WSDL${hint}`,
       );

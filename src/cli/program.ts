@@ -184,6 +184,7 @@ function addSql(program: Command): void {
     ),
   )
     .option("--bridge <host:port>", "the bridge's address as that database reaches it (default: bridge.listen)")
+    .option("--server-ca <path>", "the bridge's CA as a file on that database's machine (default: copy bridge.tls.ca)")
     .option("--grant <roles>", "roles that may call", collectNames)
     .action(async (options) => (await import("./sql.js")).install(options));
   withTarget(

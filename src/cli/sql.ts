@@ -18,12 +18,13 @@ interface SqlOptions extends CommonOptions {
   database?: string;
   print?: boolean;
   bridge?: string;
+  serverCa?: string;
   grant?: string[];
 }
 
 export async function install(options: SqlOptions): Promise<void> {
   const config = loadOrDefault(options);
-  const script = installScript(config, await bridgeAddress(config, options), options.grant);
+  const script = await baseScript(config, options);
   if (await apply(config, script, options)) {
     print(
       "Installed soapcache.call, call_many, invoke and invoke_many. To let a role call: GRANT soapcache_caller TO <role>;",
@@ -49,10 +50,16 @@ export async function functions(name: string, options: SqlOptions): Promise<void
 end $$;`;
   // The cache's own database needs no separate step.
   const own = !options.print && !options.database && (await installedAddress(config)) === undefined;
-  const base = own ? installScript(config, await bridgeAddress(config, options)) : needsBase;
+  const base = own ? await baseScript(config, options) : needsBase;
   if (await apply(config, `${base}\n\n${functionsScript(name, generated)}`, options)) {
     for (const { synopsis } of generated) print(`${name}.${synopsis}`);
   }
+}
+
+async function baseScript(config: Config, options: SqlOptions): Promise<string> {
+  const isEmbedded = !config.database && !options.database && !options.print && !options.bridge;
+  const target = { serverCa: options.serverCa, isEmbedded };
+  return installScript(config, await bridgeAddress(config, options), options.grant, target);
 }
 
 /** Says whether the script was run, not printed. */

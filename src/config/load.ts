@@ -41,8 +41,15 @@ export function readUserFile(file: string, what: string): Buffer {
 
 /** Notepad saves UTF-8 with or without a byte-order mark, UTF-16, or "ANSI", which in the West is Windows-1252. */
 function decodeConfig(bytes: Buffer): string {
-  const encoding = markedEncoding(bytes) ?? (isUtf8(bytes) ? "utf-8" : "windows-1252");
-  return iconv.decode(bytes, encoding).replace(/\r\n?/g, "\n");
+  const marked = markedEncoding(bytes);
+  const text = marked ? iconv.decode(bytes, marked) : bytes.toString("latin1").replace(/[^\r\n]+/g, decodeLine);
+  return text.replace(/\r\n?/g, "\n");
+}
+
+/** Each line is judged alone, or one comment added in another editor would garble every name in the file. */
+function decodeLine(latin1: string): string {
+  const bytes = Buffer.from(latin1, "latin1");
+  return iconv.decode(bytes, isUtf8(bytes) ? "utf-8" : "windows-1252");
 }
 
 export function parseConfig(
@@ -61,7 +68,8 @@ export function parseConfig(
   const at = (offset: number): string => `${file}:${lines.linePos(offset).line}`;
 
   const [problem] = document.errors;
-  if (problem) throw new UserError(`${at(problem.pos[0])}: not valid YAML: ${describeError(problem)}`);
+  if (problem)
+    throw new UserError(`${at(problem.pos[0])}: not valid YAML: ${describeError(problem)}${spacingHint(source)}`);
   visit(document, {
     Alias(_key, node) {
       if (node.resolve(document)) return;
@@ -82,6 +90,12 @@ export function parseConfig(
     },
   });
   return checkConfig(document.toJS() ?? {}, dirname(resolve(file)), (path) => at(offsetOf(document, path)), needs);
+}
+
+/** Text copied from a web page has these, and they look like spaces. */
+function spacingHint(source: string): string {
+  const line = source.split("\n").findIndex((text) => /^[ -]*\u00a0|^[^#]*:\u00a0/.test(text)) + 1;
+  return line > 0 ? `; line ${line} has a no-break space where YAML needs a plain one` : "";
 }
 
 /** Validates settings, fills in the defaults, and resolves file names against `base`. */
@@ -123,7 +137,8 @@ function resolveFiles(config: Config, base: string): Config {
   };
   fix(config, "dataDir");
   fix(config.tls, "cert", "key");
-  fix(config.bridge.tls, "cert", "key");
+  fix(config.admin.tls, "cert", "key");
+  fix(config.bridge.tls, "ca", "cert", "key");
   for (const service of Object.values(config.services)) {
     fix(service, "wsdl", "wsdlRoot");
     fix(service.tls, "ca", "cert", "key", "pfx");

@@ -1,8 +1,19 @@
 import type { z } from "zod";
 import { keepsEntries } from "./retiring.js";
-import { choice, duration, flag, integer, section, text, timeZone } from "./values.js";
+import { choice, duration, flag, integer, section, text, timeZone, url } from "./values.js";
 
 // The settings for reaching a provider, and for sparing it.
+
+const ASKS_FOR_WSDL = /^(single)?wsdl(=(1|true|wsdl\d+)?)?$/i;
+
+/** People paste the WSDL's URL. Any other URL stays as it was written, since entries are keyed by it. */
+export const upstreamUrl = url("http", "https").transform((given) => {
+  const [, address = given, query = ""] = /^([^?#]*)\?([^#]*)/.exec(given) ?? [];
+  const pairs = query.split("&");
+  const kept = pairs.filter((pair) => !ASKS_FOR_WSDL.test(pair));
+  if (kept.length === pairs.length) return given;
+  return kept.length > 0 ? `${address}?${kept.join("&")}` : address;
+});
 
 export const providerTls = section({
   ca: keepsEntries(text.optional()),

@@ -17,7 +17,7 @@ export function forReload(running: Config, next: Config): { config: Config; need
   };
   const config = {
     ...keep("", running, next, ...FIXED),
-    admin: keep("admin.", running.admin, next.admin, "listen"),
+    admin: keep("admin.", running.admin, next.admin, "listen", "tls"),
     cache: keep("cache.", running.cache, next.cache, "memory"),
     manager: keep("manager.", running.manager, next.manager, "enabled"),
   };

@@ -23,11 +23,15 @@ const name = z.string().regex(/^[\p{L}\d][\p{L}\d_.-]*$/u, {
   error: "must start with a letter or digit, and hold only letters, digits, dots, dashes and underscores",
 });
 const tls = section({ cert: text, key: text, passphrase: text.optional() });
+const bridgeTls = section({ ...tls.shape, ca: text.optional() });
+const largeSize = size(2 ** 20).refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" });
+/** Fewer bytes would hold hardly an entry, and so many megabytes are what machines have. */
+const LEAST_BARE_MEMORY = 65_536;
 
 /** What the Cache Manager can be told while it runs. The config gives the starting values. */
 export const CACHE_LIMITS = {
   maxEntries: integer(1).prefault(1_000_000),
-  maxBytes: size.prefault("10GB"),
+  maxBytes: size().prefault("10GB"),
   eviction: choice("lru", "lfu", "benefit").default("lru"),
   frequencyWeight: fraction.prefault(0.5),
   maxIdle: duration.prefault("forever"),
@@ -52,22 +56,22 @@ export const configSchema = section({
   workers: integer(1, 256).prefault(1),
   logLevel: choice(...LOG_LEVELS).default("info"),
   accessLog: flag.prefault(false),
-  admin: section({ listen: address.optional(), token: text.optional() }).prefault({}),
+  admin: section({ listen: address.optional(), token: text.optional(), tls: tls.optional() }).prefault({}),
   bridge: section({
     enabled: flag.optional(),
     listen: address.optional(),
     password: text.optional(),
-    tls: tls.optional(),
-    maxMessage: size.prefault("128MB"),
+    tls: bridgeTls.optional(),
+    maxMessage: size().prefault("128MB"),
   }).prefault({}),
-  cache: section({ memory: size.prefault("256MB"), ...CACHE_LIMITS }).prefault({}),
+  cache: section({ memory: size(LEAST_BARE_MEMORY).prefault("256MB"), ...CACHE_LIMITS }).prefault({}),
   manager: section({ enabled: flag.prefault(true), ...MANAGER_TUNING }).prefault({}),
   limits: section({
-    request: size.prefault("16MB"),
-    decompressed: size.prefault("16MB"),
-    reply: size.prefault("16MB"),
-    queue: size.refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" }).prefault("1GB"),
-    inFlight: size.refine((bytes) => bytes >= 2 ** 20, { error: "must be at least 1MB" }).prefault("512MB"),
+    request: size().prefault("16MB"),
+    decompressed: size().prefault("16MB"),
+    reply: size().prefault("16MB"),
+    queue: largeSize.prefault("1GB"),
+    inFlight: largeSize.prefault("512MB"),
     depth: integer(8, 500).prefault(200),
     slowSender: interval.prefault("30s"),
   }).prefault({}),

@@ -3,7 +3,7 @@ import { Expression, type Namespaces, XPathError } from "../formats/xml/xpath.js
 import { containment, expressionProblems } from "./containment.js";
 import { expressionsIn, MESSAGE_SETTINGS, type Placed, schedule } from "./messages.js";
 import { fitsPattern } from "./patterns.js";
-import { providerTls, routePath, throttle } from "./provider.js";
+import { providerTls, routePath, throttle, upstreamUrl } from "./provider.js";
 import { keepsEntries, retiringSettings } from "./retiring.js";
 import { sqlCredentialNames, sqlSettings } from "./sql.js";
 import { choice, duration, flag, fraction, integer, interval, list, mapping, section, text, url } from "./values.js";
@@ -54,7 +54,7 @@ const preloaded = z.preprocess(
 );
 
 const unchecked = section({
-  upstream: url("http", "https"),
+  upstream: upstreamUrl,
   path: keepsEntries(routePath.optional()),
   wsdl: keepsEntries(text.optional()),
   wsdlRoot: keepsEntries(text.optional()),

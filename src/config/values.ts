@@ -1,81 +1,79 @@
 import { closest } from "fastest-levenshtein";
 import { z } from "zod";
+import { durationChoices, parseDuration, parseSize, sizeChoices } from "./quantities.js";
+
+export { formatDuration, formatSize, parseDuration } from "./quantities.js";
 
 // The kinds of value in a config. Each also reads text, which is what ${ENV} and flags give.
-
-const TIME_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
-const SIZE_UNITS: Record<string, number> = { b: 1, kb: 2 ** 10, mb: 2 ** 20, gb: 2 ** 30, tb: 2 ** 40 };
-/** Keeps every time within what Date and PostgreSQL can hold. */
-const LONGEST_DURATION = 36_500 * 86_400_000;
 
 export interface Address {
   host: string;
   port: number;
 }
 
-function quantity(text: string, units: Record<string, number>): number | undefined {
-  if (text === "0") return 0;
-  const match = /^(\d+(?:\.\d+)?) ?([a-z]+)$/.exec(text);
-  const unit = match && Object.hasOwn(units, match[2] as string) ? units[match[2] as string] : undefined;
-  return match && unit ? Math.round(Number(match[1]) * unit) : undefined;
+interface ScalarOptions {
+  /** The message leaves the value out, since it may hold a password. */
+  secret?: boolean;
+  /** What a value that was refused may have meant. */
+  choices?(text: string): string[];
 }
 
-export function parseDuration(text: string): number | undefined {
-  if (text === "forever") return Number.POSITIVE_INFINITY;
-  const ms = quantity(text, TIME_UNITS);
-  return ms !== undefined && ms > LONGEST_DURATION ? Number.POSITIVE_INFINITY : ms;
-}
-
-export function formatDuration(ms: number): string {
-  return Number.isFinite(ms) ? formatQuantity(ms, TIME_UNITS) : "forever";
-}
-
-export function formatSize(bytes: number): string {
-  return formatQuantity(bytes, SIZE_UNITS).toUpperCase();
-}
-
-function formatQuantity(amount: number, units: Record<string, number>): string {
-  const unit = Object.entries(units).findLast(([, size]) => amount >= size && amount % size === 0);
-  return unit ? `${amount / unit[1]}${unit[0]}` : String(amount);
-}
-
-/** A scalar that `parse` reads. The message leaves the value out if it may hold a password. */
-function scalar<T>(expected: string, parse: (text: string) => T | undefined, { secret = false } = {}) {
+/** A scalar that `parse` reads. */
+function scalar<T>(expected: string, parse: (text: string) => T | undefined, { secret, choices }: ScalarOptions = {}) {
   const error = (issue: { input: unknown }): string =>
     issue.input === undefined ? `is required: ${expected}` : `must be ${expected}`;
   return z.union([z.string(), z.number(), z.boolean()], { error }).transform((input, context): T => {
-    const value = parse(String(input).trim());
+    const given = String(input).trim();
+    const value = parse(given);
     if (value !== undefined) return value;
-    const message = `must be ${expected}${secret ? "" : `, not ${JSON.stringify(input)}`}`;
+    const meant = choices?.(given).filter((choice) => parse(choice) !== undefined) ?? [];
+    const advice = meant.length > 0 ? `, which is ambiguous: write ${meant.join(" or ")}` : "";
+    const message = `must be ${expected}${secret ? "" : `, not ${JSON.stringify(input)}`}${advice}`;
     context.addIssue({ code: "custom", message });
     return z.NEVER;
   });
 }
 
-export const duration = scalar("a duration such as 500ms, 5m, 90d or forever", parseDuration);
-
-/** For what a timer waits on. */
-export const interval = scalar("a duration from 1ms to 24d, such as 30s", (text) => {
-  const ms = parseDuration(text);
-  return ms && ms <= 24 * 86_400_000 ? ms : undefined;
+export const duration = scalar("a duration such as 500ms, 5m, 90d or forever", parseDuration, {
+  choices: durationChoices,
 });
 
-export const size = scalar("a size such as 64KB or 256MB", (text) =>
-  /^\d+$/.test(text) ? Number(text) : quantity(text.toLowerCase(), SIZE_UNITS),
+/** For what a timer waits on. */
+export const interval = scalar(
+  "a duration from 1ms to 24d, such as 30s",
+  (text) => {
+    const ms = parseDuration(text);
+    return ms && ms <= 24 * 86_400_000 ? ms : undefined;
+  },
+  { choices: durationChoices },
 );
+
+/** A number with no unit is bytes, and is refused below `leastBare`. By default, that is about the smallest envelope. */
+export function size(leastBare = 300) {
+  return scalar("a size with a unit, such as 64KB or 256MB", (text) => parseSize(text, leastBare), {
+    choices: sizeChoices,
+  });
+}
+
+/** Also 1,000,000 as people write it, and 1000000.0 or 1e+06 as templates do. */
+const WHOLE_NUMBER = /^(\d+(\.0)?|[1-9]\d{0,2}([_,]\d{3})+|\d(\.\d+)?e\+?\d+)$/i;
 
 export function integer(min: number, max = Number.MAX_SAFE_INTEGER) {
   const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
-  return scalar(`a whole number ${range}`, (text) =>
-    /^\d+$/.test(text) && Number(text) >= min && Number(text) <= max ? Number(text) : undefined,
-  );
+  return scalar(`a whole number ${range}`, (text) => {
+    const value = Number(text.replace(/[_,]/g, ""));
+    return WHOLE_NUMBER.test(text) && Number.isInteger(value) && value >= min && value <= max ? value : undefined;
+  });
 }
 
 export const fraction = scalar("a number from 0 to 1", (text) =>
   text !== "" && Number(text) >= 0 && Number(text) <= 1 ? Number(text) : undefined,
 );
 
-export const flag = scalar("true or false", (text) => (text === "true" ? true : text === "false" ? false : undefined));
+export const flag = scalar("true or false", (text) => {
+  if (/^(true|yes|on|1)$/i.test(text)) return true;
+  return /^(false|no|off|0)$/i.test(text) ? false : undefined;
+});
 
 export const text = scalar("some text", (value) => value || undefined, { secret: true });
 

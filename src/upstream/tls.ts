@@ -48,14 +48,17 @@ export function explainTlsFailure(error: unknown): string | undefined {
   return cure && `${/:SSL routines:[^:]*:([^:]+)/.exec(text)?.[1] ?? text}; ${cure}`;
 }
 
+/** Throws UserError. */
+export function readPem(file: string): Buffer {
+  const pem = readUserFile(file, "TLS file");
+  if (pem.includes("-----BEGIN")) return pem;
+  const hint = /\.(p12|pfx)$/i.test(file) ? "; a service takes such a file as tls.pfx" : "";
+  throw new UserError(`the TLS file ${file} is not in PEM format${hint}`);
+}
+
 /** Reads and checks PEM files. Throws UserError. */
 export function tlsOptionsOf(files: TlsFiles): { ca?: Buffer; cert?: Buffer; key?: Buffer; passphrase?: string } {
-  const read = (file: string | undefined): Buffer | undefined => {
-    const pem = file ? readUserFile(file, "TLS file") : undefined;
-    if (!pem || pem.includes("-----BEGIN")) return pem;
-    const hint = /\.(p12|pfx)$/i.test(file ?? "") ? "; a service takes such a file as tls.pfx" : "";
-    throw new UserError(`the TLS file ${file} is not in PEM format${hint}`);
-  };
+  const read = (file: string | undefined): Buffer | undefined => (file ? readPem(file) : undefined);
   const options = { ca: read(files.ca), cert: read(files.cert), key: read(files.key), passphrase: files.passphrase };
   contextOf(options, (cause) => `cannot use the certificate ${files.cert} with the key ${files.key}: ${cause}`);
   return options;

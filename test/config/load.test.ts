@@ -75,6 +75,7 @@ test.for([
   [`${MINIMAL}database: $\{NOPE}`, "c.yaml:4: the environment variable NOPE is not set"],
   [`${MINIMAL}\tx: 1`, "c.yaml:4: not valid YAML"],
   [`${MINIMAL}    operations:\n      *Get : {}`, "put quotes around *Get"],
+  [`listen:\u00a08080\n${MINIMAL}`, "line 1 has a no-break space"],
   ["", "services is required"],
 ])("a bad config is refused with its place and cause: %#", ([text, message]) => {
   expect(() => parse(text)).toThrow(message);
@@ -105,6 +106,15 @@ test.for([
   const file = join(dir, "c.yaml");
   writeFileSync(file, iconv.encode(text.replaceAll("\n", "\r\n"), encoding, { addBOM }));
   expect(loadConfig(file)).toEqual(parseConfig(text, { file, environment: {} }));
+});
+
+test("a comment in another encoding leaves the names as they were", () => {
+  const dir = mkdtempSync(join(tmpdir(), "soapcache-test-"));
+  onTestFinished(() => rmSync(dir, { recursive: true }));
+  const file = join(dir, "c.yaml");
+  const text = withOperation("ttl: 5m").replace("Get", "Größe");
+  writeFileSync(file, Buffer.concat([Buffer.from(text), Buffer.from("# geändert\n", "latin1")]));
+  expect(Object.keys(loadConfig(file).services.s.operations)).toEqual(["Größe"]);
 });
 
 test("an exact name wins over patterns, and a closer pattern over a wider one", () => {

@@ -65,7 +65,9 @@ export class ManagerSettings {
     const { cache, manager } = this.config();
     const settings: Record<string, unknown> = { ...cache, ...manager, paused: stored.paused === "true" };
     for (const name of VARIABLE_NAMES) {
-      if (name in stored) settings[name] = z.safeParse(VARIABLES[name], stored[name]).data ?? settings[name];
+      // What is stored has been accepted, and an earlier version took any bare number for bytes.
+      const value = name === "maxBytes" ? stored[name]?.replace(/^\d+$/, "$&B") : stored[name];
+      if (name in stored) settings[name] = z.safeParse(VARIABLES[name], value).data ?? settings[name];
     }
     return settings as Settings;
   }

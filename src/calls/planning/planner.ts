@@ -52,6 +52,7 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
 
   const operation = detach(operationOf(message));
   const rule = service.rules.of(operation);
+  service.noteCalled(operation.name);
   const addressing = addressingOf(message);
   return {
     ...asked,

@@ -5,15 +5,22 @@ import { bridgePassword } from "../../config/secrets.js";
 import type { Address } from "../../config/values.js";
 import { literal } from "../../storage/database/sql-text.js";
 import { hostPort } from "../http/listener.js";
+import { type Target, trustOf } from "./trust.js";
 
 /** The SQL that installs the functions and tells them where the bridge is. It holds the bridge's password. */
-export function installScript(config: Config, address: Address, grantTo: readonly string[] = []): string {
+export function installScript(
+  config: Config,
+  address: Address,
+  grantTo: readonly string[] = [],
+  target: Target = {},
+): string {
+  const trust = trustOf(config, address.host, target);
   const settings = {
     ...address,
     user: "soapcache",
     dbname: "soapcache",
     password: bridgePassword(config),
-    sslmode: config.bridge.tls ? "require" : "disable",
+    ...trust.settings,
     gssencmode: "disable",
     connect_timeout: 5,
     keepalives_idle: 10,
@@ -25,6 +32,7 @@ export function installScript(config: Config, address: Address, grantTo: readonl
     .join(" ");
   return [
     readFileSync(packagePath("sql/bridge.sql"), "utf8"),
+    ...trust.preparation,
     `insert into soapcache_bridge.connection (address, conninfo) values (${literal(hostPort(address))}, ${literal(conninfo)})`,
     "on conflict (only_row) do update set address = excluded.address, conninfo = excluded.conninfo;",
     ...grantTo.map((role) => `call soapcache_bridge.grant_to(${literal(role)});`),

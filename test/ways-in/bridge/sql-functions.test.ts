@@ -206,6 +206,81 @@ describe.for(servers)("on %s", (server) => {
     expect(await call(track(1))).toBe(result("1#1"));
   });
 
+  test("in a LATIN1 database, a character that it lacks costs only its own row", async ({ world, provider }) => {
+    const { gateway, app } = await setUp(world, server);
+    const name = `${new URL(app.url).pathname.slice(1)}_latin1`;
+    const locale = server === "embedded" ? "locale_provider libc locale 'C'" : "";
+    await app.sql.unsafe(`create database ${name} template template0 encoding 'LATIN1' ${locale}`);
+    world.cleanups.push(() => app.sql.unsafe(`drop database ${name} with (force)`));
+    const { config } = gateway.core.services;
+    await runScript(`${app.url}_latin1`, installScript(config, config.bridge.listen));
+    const sql = world.connect(`${app.url}_latin1`, { max: 1 });
+    const replies = [
+      result("é"),
+      result("5 €"),
+      { status: 500, body: fault("Client").replace(">no<", ">é, € or 😀<") },
+      result("ü"),
+    ];
+    provider.answer(({ text }) => replies[textIn(text, "TrackingNumber")]);
+
+    const rows = await sql`
+      select response::text, outcome, fault from soapcache.call_many('tracking', ${[0, 1, 2, 3].map((number) => track(number))}::text[]::xml[])`;
+    expect([...rows]).toEqual([
+      { response: result("é"), outcome: "live", fault: null },
+      { response: null, outcome: "error", fault: expect.stringContaining("encoding, LATIN1, cannot hold") },
+      { response: null, outcome: "fault", fault: expect.stringContaining("é, ? or ?") },
+      { response: result("ü"), outcome: "live", fault: null },
+    ]);
+    await expect(sql`select soapcache.call('tracking', ${track(1)}::text::xml, '')`).rejects.toMatchObject({
+      code: "SC002",
+    });
+  });
+
+  test("with a CA, the database calls only a bridge whose certificate is from it and names its host", async ({
+    world,
+    provider,
+  }) => {
+    const [own, other] = [certificate(world, "bridge"), certificate(world, "other")];
+    const { gateway, app, url } = await setUp(world, server, { bridge: { tls: { ...own.files, ca: own.files.cert } } });
+    const { config } = gateway.core.services;
+    const call = () =>
+      world.connect(url, { max: 1 })`select soapcache.call('tracking', ${operation("Pay")}::text::xml, '')`;
+    const install = (ca, host, target) => {
+      const bridge = { ...config.bridge, tls: { ...own.files, ca } };
+      return runScript(app.url, installScript({ ...config, bridge }, { ...bridge.listen, host }, [], target));
+    };
+    const refusal = (cause) => ({
+      message: expect.stringContaining("cannot verify"),
+      detail: expect.stringContaining(cause),
+    });
+    await call();
+
+    await install(other.files.cert, "127.0.0.1");
+    await expect(call()).rejects.toMatchObject(refusal("certificate verify failed"));
+    await install(own.files.cert, "localhost");
+    await expect(call()).rejects.toMatchObject(refusal("does not match host name"));
+    await install(undefined, "127.0.0.1", { serverCa: "no such ca.crt" });
+    await expect(call()).rejects.toMatchObject(refusal('"no such ca.crt" does not exist'));
+    expect(provider.calls).toBe(1);
+
+    const [copy] = await app.sql`
+      select name from pg_ls_dir('.') name
+      where case when name like 'soapcache-%' then pg_read_file(name) end = ${own.pem.cert.toString()}`;
+    await install(undefined, "127.0.0.1", { serverCa: copy.name });
+    await call();
+  });
+
+  test("a role that may not copy the CA is told of --server-ca", async ({ world }) => {
+    const { files } = certificate(world, "bridge");
+    const { gateway, app, role, url } = await setUp(world, server, { bridge: { tls: { ...files, ca: files.cert } } });
+    await app.sql.unsafe(
+      `drop schema soapcache, soapcache_bridge cascade; create extension dblink; alter database ${role} owner to ${role}`,
+    );
+    const { config } = gateway.core.services;
+    await expect(runScript(url, installScript(config, config.bridge.listen))).rejects.toThrow("--server-ca");
+    await runScript(url, installScript(config, config.bridge.listen, [], { serverCa: "system" }));
+  });
+
   test.skipIf(!hasPsql)(
     "the paper's query runs from psql, over TLS, after the two commands",
     async ({ world, provider }) => {
@@ -247,6 +322,16 @@ describe.for(servers)("on %s", (server) => {
       expect((await psql(plain, "-c", "ping")).stderr).toContain("requires TLS");
     },
   );
+});
+
+test("the embedded database verifies a bridge whose certificate does not name loopback", async ({ world }) => {
+  const { files } = certificate(world, "bridge", undefined, "DNS:*.gateways.example");
+  const bridge = { listen: 0, tls: { ...files, ca: files.cert } };
+  const gateway = await world.gateway({ database: undefined, bridge });
+  const sql = world.connect(gateway.core.database.url);
+  const [row] = await sql`
+    select soapcache.call('tracking', ${track(1)}::text::xml, '')::text as reply, conninfo from soapcache_bridge.connection`;
+  expect(row).toEqual({ reply: result("1#1"), conninfo: expect.stringContaining("verify-full") });
 });
 
 describe("typed calls", () => {

@@ -284,6 +284,44 @@ describe.skipIf(!has("openssl", "version"))("TLS and proxies", () => {
     expect(proxy.seen.at(-1)).toEqual([`127.0.0.1:${provider.port}`, `Basic ${btoa("u:p@")}`]);
   });
 
+  test.for(["directly", "through a proxy"])(
+    "an HTTPS provider's connections are reused, and NTLM works: %s",
+    async (route, { world }) => {
+      const server = certificate(world, "server");
+      const provider = await world.anotherProvider(server.pem);
+      const proxy = route === "directly" ? undefined : (await startProxy(world)).url;
+      const gateway = await world.gateway({
+        service: { upstream: provider.url, proxy, tls: { ca: server.files.cert } },
+      });
+      const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+      world.cleanups.push(() => agent.destroy());
+      for (const number of [1, 2, 3]) await gateway.call(track(number));
+      for (const step of ["hello", "ann"])
+        await gateway.call(track(1), { agent, headers: { Authorization: `NTLM ${step}` } });
+
+      const sockets = provider.requests.map(({ socket }) => socket);
+      expect(sockets.map((socket) => sockets.indexOf(socket))).toEqual([0, 0, 0, 3, 3]);
+    },
+  );
+
+  test("in a tunnel, a certificate for another host is refused", async ({ world }) => {
+    const server = certificate(world, "localhost", undefined, "DNS:localhost");
+    const provider = await world.anotherProvider(server.pem);
+    const service = { upstream: provider.url, proxy: (await startProxy(world)).url, tls: { ca: server.files.cert } };
+    expect((await (await world.gateway({ service })).call(track(1))).text).toContain("does not match");
+  });
+
+  test("the admin port speaks TLS, and nothing else", async ({ world }) => {
+    const own = certificate(world, "admin");
+    const { adminUrl } = await world.gateway({
+      admin: { listen: 0, token: "t", tls: { cert: "admin.crt", key: "admin.key" } },
+    });
+    const options = { ca: own.pem.cert, headers: { Authorization: "Bearer t" } };
+    expect(adminUrl).toMatch(/^https:/);
+    expect((await send(`${adminUrl}/metrics`, options)).text).toContain("soapcache_up");
+    await expect(send(`${adminUrl.replace("https", "http")}/healthz`)).rejects.toThrow();
+  });
+
   test("a plain provider is named in the request to the proxy", async ({ world, provider }) => {
     const proxy = await startProxy(world);
     expect(await (await world.gateway({ service: { proxy: proxy.url } })).value(track(1))).toBe("by proxy");
