@@ -13,9 +13,15 @@ export function errorCode(error: unknown): string | undefined {
   return typeof code === "string" ? code : undefined;
 }
 
-/** A URL fit for a log or a message: no user, password or query. */
+/** A URL fit for a log or a message: no user, password or query. Of PostgreSQL's `host=db …`, only the place. */
 export function redactUrl(url: string | URL): string {
-  return String(url)
-    .replace(/\/\/.*@/, "//")
-    .replace(/[?#].*/, "");
+  const text = String(url);
+  if (/^\s*\w+\s*=/.test(text)) {
+    const words = text.match(/\w+\s*=\s*(?:'(?:[^'\\]|\\.)*'?|(?:[^\s\\]|\\.)*)/gs) ?? [];
+    return words.filter((word) => /^(service|host|hostaddr|port|dbname)\s*=/.test(word)).join(" ");
+  }
+  // An @ may end a password that holds a bare / or ?, or stand within one in the query.
+  const [beforeQuery = ""] = text.split(/\?\w+=/, 1);
+  const endsWithinLogin = /\/\/[^/@]*:(?!\d+(?:[,/]|$))[^@\]]*$/.test(beforeQuery);
+  return (endsWithinLogin ? text : beforeQuery).replace(/\/\/.*@/, "//").replace(/[?#].*/, "");
 }

@@ -51,7 +51,7 @@ export const configSchema = section({
     .optional(),
   dataDir: text.prefault(".soapcache"),
   database: url("postgres", "postgresql").optional(),
-  redis: url("redis", "rediss").optional(),
+  redis: url("redis", "rediss", "redis+sentinel", "rediss+sentinel").optional(),
   secret: text.refine((value) => value.length >= 16, { error: "must have at least 16 characters" }).optional(),
   workers: integer(1, 256).prefault(1),
   logLevel: choice(...LOG_LEVELS).default("info"),

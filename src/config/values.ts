@@ -92,11 +92,15 @@ export const address = scalar("host:port, such as 127.0.0.1:8080", (value): Addr
 });
 
 export function url(...schemes: string[]) {
-  const expected = `a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(" or ")}`;
-  // PostgreSQL allows several hosts or none, which the URL class does not.
-  const isUrl = (value: string): boolean => value.startsWith("postgres") || URL.canParse(value);
-  const parse = (value: string): string | undefined =>
-    schemes.some((scheme) => value.toLowerCase().startsWith(`${scheme}://`)) && isUrl(value) ? value : undefined;
+  const takesWords = schemes.includes("postgres");
+  const starts = schemes.map((scheme) => `${scheme}://`).join(" or ");
+  const expected = `a URL that starts with ${starts}${takesWords ? ", or settings such as host=db dbname=cache" : ""}`;
+  // PostgreSQL and Redis allow several hosts or none, which the URL class does not.
+  const isValid = (value: string): boolean => /^(postgres|redis)/i.test(value) || URL.canParse(value);
+  const parse = (value: string): string | undefined => {
+    const isUrl = schemes.some((scheme) => value.toLowerCase().startsWith(`${scheme}://`)) && isValid(value);
+    return isUrl || (takesWords && /^\w+\s*=/.test(value)) ? value : undefined;
+  };
   return scalar(expected, parse, { secret: true });
 }
 
