@@ -74,7 +74,7 @@ export class Lab {
   }
 
   connect(url, options) {
-    const sql = createPool(url, "lab", { query_timeout: 1200, ...options });
+    const sql = createPool(url, "lab", { query_timeout: 1200, prepare: true, ...options });
     this.cleanups.push(() => sql.end({ timeout: 0 }));
     return sql;
   }

@@ -1,13 +1,6 @@
 import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
-import {
-  cacheIdOf,
-  createPool,
-  createSlowPool,
-  OWN_SESSION,
-  openDatabase,
-  type Sql,
-} from "../storage/database/database.js";
+import { cacheIdOf, createCachePool, createSlowPool, openDatabase, type Sql } from "../storage/database/database.js";
 import { startEmbedded } from "../storage/database/embedded/server.js";
 import { createLogPool } from "../storage/database/log.js";
 import { CacheQueue } from "../storage/queue/queue.js";
@@ -47,7 +40,7 @@ export async function startDatabase(config: Config, shutdown: Shutdown, log: Log
     sql: await openDatabase(url, "cache"),
     logSql: createLogPool(url),
     slowSql: createSlowPool(url, "sweep"),
-    throttleSql: createPool(url, "throttle", { max: 2, query_timeout: 5, connection: OWN_SESSION }),
+    throttleSql: createCachePool(url, "throttle", { max: 2, query_timeout: 5 }),
   };
   shutdown.onStop(() => Promise.all(Object.values(pools).map((pool) => pool.end({ timeout: 1 }))));
   return { ...server, ...pools };

@@ -61,7 +61,7 @@ async function onServer<T>(config: Config, purpose: string, work: (sql: Sql, url
   const shutdown = new Shutdown(commandLog());
   try {
     const { url } = await startServer(config, shutdown, commandLog());
-    return await withServer(url, purpose, (sql) => work(sql, url));
+    return await withServer(url, purpose, (sql) => work(sql, url), purpose === "backup" ? "reads" : "session");
   } finally {
     await shutdown.stop();
   }

@@ -1,19 +1,27 @@
-import postgres, { type Options, type Sql } from "postgres";
+import { setTimeout as delay } from "node:timers/promises";
+import type { Sql } from "postgres";
 import { describeError, errorCode, redactUrl, UserError } from "../../base/errors.js";
+import { type DriverOptions, postgresPool, settingsOf } from "./connect/drivers.js";
+import { WRONG_ROLE } from "./connect/failure.js";
+import type { Needs } from "./connect/finder.js";
+import { knowledgeOf } from "./connect/knowledge.js";
 import { migrate } from "./migrate.js";
 
 export type { Sql };
 
+export type PoolOptions = DriverOptions & { needs?: Needs };
+
 const OLDEST_MAJOR = 15;
+/** A start in the middle of a failover waits this long for a primary. */
+const PRIMARY_WAIT_MS = 5000;
 
 /** For the cache's own functions, which read again once they hold a lock, whatever the database's default is. */
 export const OWN_SESSION = { jit: "off", default_transaction_isolation: "read committed" } as const;
 
-/** A pool. It connects when first used, and again after a failure. */
-export function createPool(url: string, purpose: string, options: Options<Record<string, never>> = {}): Sql {
-  return postgres(url, {
+/** A pool. It connects when first used, and again after a failure. Throws UserError for settings that cannot be used. */
+export function createPool(url: string, purpose: string, { needs = "reads", ...options }: PoolOptions = {}): Sql {
+  return postgresPool(url, purpose, needs, {
     max: 4,
-    connect_timeout: 5,
     // Without a limit, a connection to a frozen or vanished server would hold its place in the pool for ever.
     query_timeout: 120,
     cancel_timeout: 1,
@@ -21,27 +29,44 @@ export function createPool(url: string, purpose: string, options: Options<Record
     fetch_types: false,
     onnotice: () => undefined,
     ...options,
-    connection: { application_name: `soapcache ${purpose}`, ...options.connection },
+  });
+}
+
+/** A pool on the cache's own database, which must take writes and keep sessions. */
+export function createCachePool(url: string, purpose: string, options: PoolOptions & { max: number }): Sql {
+  // PgBouncer has 20 connections by default, for all gateways together. One that is never renewed holds locks or listens.
+  const isScarce = knowledgeOf(settingsOf(url)).isPooled && options.max_lifetime !== null;
+  return createPool(url, purpose, {
+    needs: "session",
+    ...options,
+    ...(isScarce && { max: Math.min(options.max, 2), idle_timeout: 3 }),
+    connection: { ...OWN_SESSION, ...options.connection },
   });
 }
 
 /** One connection for work that grows with the cache: migrations, sweeps and backups. */
 export function createSlowPool(url: string, purpose: string, seconds = 300): Sql {
-  return createPool(url, purpose, { max: 1, query_timeout: seconds, connection: OWN_SESSION });
+  return createCachePool(url, purpose, { max: 1, query_timeout: seconds });
 }
 
 /** Checks the server and brings the schema up to date. Throws UserError. */
 export async function openDatabase(url: string, purpose: string): Promise<Sql> {
   await withServer(url, "migration", (sql) => migrate(sql));
   // The limit is how long a connection that has gone silent holds up its work.
-  return createPool(url, purpose, { max: 5, query_timeout: 15, connection: OWN_SESSION });
+  return createCachePool(url, purpose, { max: 5, query_timeout: 15 });
 }
 
 /** Checks the server and does one job there, for however long that takes. Throws UserError. */
-export async function withServer<T>(url: string, purpose: string, work: (sql: Sql) => Promise<T>): Promise<T> {
+export async function withServer<T>(
+  url: string,
+  purpose: string,
+  work: (sql: Sql) => Promise<T>,
+  needs: Needs = "session",
+): Promise<T> {
   let sql: Sql | undefined;
   try {
-    sql = createSlowPool(url, purpose, 0);
+    sql = createCachePool(url, purpose, { max: 1, max_lifetime: null, query_timeout: 0, needs });
+    await waitForPrimary(sql);
     await checkServer(sql);
     return await work(sql);
   } catch (error) {
@@ -49,6 +74,17 @@ export async function withServer<T>(url: string, purpose: string, work: (sql: Sq
     throw new UserError(`cannot use the database ${redactUrl(url)}: ${describeError(error)}`);
   } finally {
     await sql?.end({ timeout: 0 });
+  }
+}
+
+async function waitForPrimary(sql: Sql): Promise<void> {
+  for (const deadline = performance.now() + PRIMARY_WAIT_MS; ; await delay(250)) {
+    try {
+      await sql`select`;
+      return;
+    } catch (error) {
+      if (errorCode(error) !== WRONG_ROLE || performance.now() > deadline) throw error;
+    }
   }
 }
 

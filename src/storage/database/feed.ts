@@ -1,4 +1,4 @@
-import { createPool, json, only, type Sql } from "./database.js";
+import { createCachePool, json, only, type Sql } from "./database.js";
 import type { Invalidation, Position } from "./entry.js";
 
 export interface Changes {
@@ -24,7 +24,9 @@ export class Feed {
   private readonly sql: Sql;
 
   constructor(url: string) {
-    this.sql = createPool(url, `feed ${crypto.randomUUID().slice(0, 8)}`, {
+    this.sql = createCachePool(url, "feed", {
+      // Peers are known by this name, so no application_name in the settings replaces it.
+      connection: { application_name: `soapcache feed ${crypto.randomUUID().slice(0, 8)}` },
       max: 1,
       connect_timeout: 2,
       query_timeout: 2,

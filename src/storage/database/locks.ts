@@ -1,4 +1,4 @@
-import { createPool, only, type Sql } from "./database.js";
+import { createCachePool, only, type Sql } from "./database.js";
 
 /**
  * Locks among processes, on a connection of their own. PostgreSQL frees a dead process's locks at once. They only save
@@ -8,7 +8,7 @@ export class Locks {
   private readonly sql: Sql;
 
   constructor(url: string) {
-    this.sql = createPool(url, "locks", { max: 1, query_timeout: 5, max_lifetime: null });
+    this.sql = createCachePool(url, "locks", { max: 1, query_timeout: 5, max_lifetime: null });
   }
 
   async tryLock(name: string): Promise<boolean> {

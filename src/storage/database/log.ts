@@ -1,6 +1,6 @@
 import type { TransactionSql } from "postgres";
 import { within } from "../../base/timing.js";
-import { createPool, json, OWN_SESSION, only, type Sql } from "./database.js";
+import { createCachePool, json, only, type Sql } from "./database.js";
 import type { InvalidationRecord, Position } from "./entry.js";
 
 export interface Appended {
@@ -14,7 +14,7 @@ const COUNT_LEAD_MS = 200;
 
 /** Connections for appends alone, so that an invalidation never queues behind another query. */
 export function createLogPool(url: string): Sql {
-  return createPool(url, "log", { max: 2, connect_timeout: 2, query_timeout: 5, connection: OWN_SESSION });
+  return createCachePool(url, "log", { max: 2, connect_timeout: 2, query_timeout: 5 });
 }
 
 /** The writing end of the invalidation log. */

@@ -19,7 +19,7 @@ export function asTransaction(script: string): string {
 
 /** Runs a script in one transaction. Throws UserError. */
 export async function runScript(url: string, script: string): Promise<void> {
-  const sql = createPool(url, "install", { max: 1 });
+  const sql = createPool(url, "install", { max: 1, needs: "writes" });
   try {
     await sql.begin((transaction) => transaction.unsafe(script).simple());
   } catch (error) {

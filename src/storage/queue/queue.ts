@@ -1,11 +1,12 @@
 import { randomUUID } from "node:crypto";
-import { createPostgresBackend, DelayedError, type Job, Queue, Worker } from "bullmq";
-import { Redis } from "ioredis";
-import pg from "pg";
-import { describeError, redactUrl, UserError } from "../../base/errors.js";
+import { DelayedError, type Job, Queue, Worker } from "bullmq";
+import { describeError, UserError } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import type { EntryRecord, InvalidationRecord, UsageReport } from "../database/entry.js";
+import { type Backend, onPostgres, onRedis } from "./backends.js";
 import { Consumer, closePromptly } from "./consumer.js";
+import { type RedisClient, RedisSite } from "./redis/site.js";
+import { adoptStrays } from "./redis/strays.js";
 
 /** One job. Jobs wait in the queue across upgrades, so fields are only ever added. */
 export interface Batch {
@@ -44,26 +45,31 @@ const LATER_MS = 250;
 
 /** BullMQ between gateways and Cache Managers, on PostgreSQL or on Redis. A job is delivered at least once. */
 export class CacheQueue {
-  private readonly clients = new Set<Redis>();
+  private readonly clients = new Set<RedisClient>();
+  /** The one that jobs are added through. */
+  private readonly client: RedisClient | undefined;
   private readonly outage: Outage;
   private readonly queue: Queue<Batch>;
 
   private constructor(
     private readonly location: QueueLocation,
+    private readonly redis: RedisSite | undefined,
     log: Log,
   ) {
     this.outage = new Outage(log, "the queue");
-    const { options, backend } = this.connection();
-    this.queue = new Queue<Batch>(NAME, { ...options, streams: { events: { maxLen: 100 } } }, backend);
+    const { options, factory, client } = this.backend();
+    this.client = client;
+    this.queue = new Queue<Batch>(NAME, { ...options, streams: { events: { maxLen: 100 } } }, factory);
     this.queue.on("error", (error) => this.outage.failed(describeError(error)));
   }
 
   /** Throws UserError if the backend cannot be reached. */
   static async open(location: QueueLocation, log: Log): Promise<CacheQueue> {
-    if (location.redis) await checkRedis(location.redis);
-    const opened = new CacheQueue(location, log);
+    const redis = location.redis ? await RedisSite.open(location.redis, location.cacheId) : undefined;
+    const opened = new CacheQueue(location, redis, log);
     try {
       await opened.queue.waitUntilReady();
+      await opened.adoptStrays();
       return opened;
     } catch (error) {
       await opened.close();
@@ -97,7 +103,9 @@ export class CacheQueue {
     return Math.min(...ids.map((id) => factsIn(id).addedAt));
   }
 
+  /** Rejects if the queue would take no job. On PostgreSQL, a connection that cannot write is never opened. */
   async status(): Promise<QueueStatus> {
+    if (this.client) await this.redis?.tryWrite(this.client, this.location.cacheId);
     const depth = await this.depth();
     const oldest = depth > 0 ? await this.oldest() : [];
     const now = Date.now();
@@ -115,12 +123,12 @@ export class CacheQueue {
     };
     const timing = { lockDuration: LOCK_MS, stalledInterval: LOCK_MS / 2, maxStalledCount: 1000, runRetryDelay: 500 };
     // Closing a worker may disconnect its client for good, so each has its own.
-    let last: unknown;
+    let last: RedisClient | undefined;
     const createWorker = (): Worker => {
-      if (last instanceof Redis && this.clients.delete(last)) last.disconnect();
-      const { options, backend } = this.connection();
-      last = options.connection;
-      return new Worker<Batch>(NAME, process, { ...options, ...timing }, backend);
+      if (last && this.clients.delete(last)) last.disconnect();
+      const { options, factory, client } = this.backend();
+      last = client;
+      return new Worker<Batch>(NAME, process, { ...options, ...timing }, factory);
     };
     return new Consumer(createWorker, (error) => this.outage.failed(describeError(error)));
   }
@@ -135,25 +143,20 @@ export class CacheQueue {
     return (await this.queue.getJobs([...UNFINISHED], 0, 0, true)).filter((job) => job !== undefined);
   }
 
-  /** The two backends take different options, and BullMQ's types tie a queue to one of them. */
-  private connection(): { options: { connection: Redis; prefix?: string }; backend: undefined } {
-    const { database, redis, cacheId } = this.location;
-    if (redis) {
-      const connection = new Redis(redis, { maxRetriesPerRequest: null, retryStrategy: () => 250 });
-      connection.on("error", (error) => this.outage.failed(describeError(error)));
-      this.clients.add(connection);
-      return { options: { connection, prefix: `soapcache:${cacheId}` }, backend: undefined };
+  private backend(): Backend {
+    const { database, cacheId } = this.location;
+    const backend = this.redis ? onRedis(this.redis, cacheId) : onPostgres(database);
+    if (backend.client) {
+      backend.client.on("error", (error: unknown) => this.outage.failed(describeError(error)));
+      this.clients.add(backend.client);
     }
-    const connection = {
-      connectionString: withLibpqSsl(database),
-      schema: "soapcache_queue",
-      migrate: true,
-      Client: QuietClient,
-      max: 2,
-      connectionTimeoutMillis: 5000,
-      query_timeout: 30_000,
-    };
-    return { options: { connection: connection as never }, backend: quietBackend as never };
+    return backend;
+  }
+
+  private async adoptStrays(): Promise<void> {
+    if (!this.client || this.redis?.topology.kind !== "cluster") return;
+    const add = (data: string): Promise<void> => this.add(JSON.parse(data) as Batch, data.length);
+    await adoptStrays(this.client, `soapcache:${this.location.cacheId}:${NAME}`, add);
   }
 }
 
@@ -161,44 +164,4 @@ export class CacheQueue {
 function factsIn(id: string): { bytes: number; addedAt: number } {
   const [, bytes = 0, addedAt = 0] = id.split("_").map(Number);
   return { bytes, addedAt };
-}
-
-/**
- * BullMQ has no error listener on a connection that it has checked out or is closing, so one that breaks then would
- * end the process. Its query fails all the same.
- */
-class QuietClient extends pg.Client {
-  override emit(event: string | symbol, ...details: unknown[]): boolean {
-    return this.listenerCount(event) > 0 && super.emit(event, ...details);
-  }
-}
-
-/** The LISTEN connection is made from the backend's own copy of the module, not from the pool's options. */
-function quietBackend(...settings: Parameters<typeof createPostgresBackend>): unknown {
-  const backend = createPostgresBackend(...settings);
-  Object.assign((backend as unknown as { connection: object }).connection, {
-    pgModule: { ...pg, Client: QuietClient },
-  });
-  return backend;
-}
-
-/** BullMQ's driver reads sslmode=require as verify-full unless told to follow libpq, as the cache's own driver does. */
-function withLibpqSsl(url: string): string {
-  return /[?&]sslmode=/.test(url) ? `${url}&uselibpqcompat=true` : url;
-}
-
-async function checkRedis(url: string): Promise<void> {
-  const client = new Redis(url, { lazyConnect: true, retryStrategy: () => null, commandTimeout: 5000 });
-  let cause: unknown;
-  client.on("error", (error) => {
-    cause ??= error;
-  });
-  try {
-    await client.connect();
-    await client.ping();
-  } catch (error) {
-    throw new UserError(`cannot use Redis at ${redactUrl(url)}: ${describeError(cause ?? error)}`);
-  } finally {
-    client.disconnect();
-  }
 }

@@ -20,7 +20,7 @@ export class PostgresSubscriptions implements SubscriptionStore {
   private installing: Promise<unknown> | undefined;
 
   constructor(url: string) {
-    this.pool = createPool(url, "provider", { query_timeout: 5 });
+    this.pool = createPool(url, "provider", { query_timeout: 5, needs: "writes" });
   }
 
   async add(subscription: Filed): Promise<void> {

@@ -1,6 +1,7 @@
 import pg from "pg";
 import { describe, expect, vi } from "vitest";
 import { createLog } from "../../../src/base/log.js";
+import { Line } from "../../../src/storage/database/connect/line.js";
 import { cacheIdOf } from "../../../src/storage/database/database.js";
 import { Outbox } from "../../../src/storage/queue/outbox.js";
 import { CacheQueue } from "../../../src/storage/queue/queue.js";
@@ -216,6 +217,8 @@ test("no connection of the PostgreSQL backend can end the process, even once Bul
     )
     .toHaveLength(1);
   await gateway.stop();
-  for (const client of connect.mock.contexts)
+  const ofQueue = connect.mock.contexts.filter((client) => client.connection.stream instanceof Line);
+  expect(ofQueue.length).toBeGreaterThan(2);
+  for (const client of ofQueue)
     expect(() => client.removeAllListeners().emit("error", new Error("late"))).not.toThrow();
 });

@@ -7,6 +7,7 @@ import { describeError, errorCode, UserError } from "../../../base/errors.js";
 import type { Log } from "../../../base/log.js";
 import { repeat } from "../../../base/timing.js";
 import { storedSecret } from "../../../config/secrets.js";
+import { ignoreEnvironmentFor } from "../connect/drivers.js";
 import { createPool } from "../database.js";
 import { Cluster, isRunning, readIfPresent, SUPERUSER, startOf } from "./cluster.js";
 
@@ -88,7 +89,9 @@ export async function startEmbedded(dataDir: string, log: Log): Promise<Embedded
 }
 
 function urlOf(port: number, password: string, database = DATABASE): string {
-  return `postgres://${SUPERUSER}:${password}@127.0.0.1:${port}/${database}`;
+  const url = `postgres://${SUPERUSER}:${password}@127.0.0.1:${port}/${database}`;
+  ignoreEnvironmentFor(url);
+  return url;
 }
 
 async function ensureRunning(cluster: Cluster, password: string, fixedPort?: number): Promise<string> {
