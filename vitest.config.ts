@@ -6,6 +6,7 @@ const LONG = [
   "test/app/workers/workers.test.ts",
   "test/calls/containment/random-queries.test.ts",
   "test/cli/{backup,commands,requests}.test.ts",
+  "test/cli/check-live.test.ts",
   "test/deploy/compose.test.ts",
   "test/docs/manual.test.ts",
   "test/storage/database/database.test.ts",

@@ -1,10 +1,11 @@
 import { systemClock } from "../base/clock.js";
-import { describeError } from "../base/errors.js";
+import { describeError, UserError } from "../base/errors.js";
 import { createLog, Outage } from "../base/log.js";
 import { repeat } from "../base/timing.js";
 import { requireSources } from "../cache/sources/inspect.js";
 import { configFrom } from "../config/load.js";
 import type { ConfigInput } from "../config/schema.js";
+import { inspectSettings } from "../storage/inspect.js";
 import { type Agent, buildAgent, type Connected } from "../ways-in/agent/agent.js";
 import { Memo } from "../ways-in/agent/memo.js";
 import { startCore } from "./core.js";
@@ -31,6 +32,8 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
   const config = configFrom(settings, { needsServices: false });
   const log = createLog(config.logLevel, options.log ?? process.stderr);
   const clock = options.clock ?? systemClock;
+  const { errors } = inspectSettings(config);
+  if (errors.length > 0) throw new UserError(errors.join("; "));
   await requireSources(config);
 
   const isGuest = Object.keys(config.services).length === 0;

@@ -19,6 +19,7 @@ import { RuleTable } from "../storage/database/rules.js";
 import { ThrottleTable } from "../storage/database/throttles.js";
 import { VersionTable } from "../storage/database/versions.js";
 import { WsdlTable } from "../storage/database/wsdls.js";
+import { inspectSettings } from "../storage/inspect.js";
 import type { CacheQueue } from "../storage/queue/queue.js";
 import { Guards } from "../upstream/guard/guards.js";
 import { type Database, startDatabase, startQueue } from "./backend.js";
@@ -63,6 +64,7 @@ export async function startCore(
   { config, clock, log, output = standardOutput(), manages, isGuest, memoryBytes }: CoreOptions,
   shutdown: Shutdown,
 ): Promise<Core> {
+  for (const warning of inspectSettings(config).warnings) log.warn(warning);
   const database = await startDatabase(config, shutdown, log);
   const queue = await startQueue(config, database, shutdown, log);
   const { sql, logSql, slowSql } = database;

@@ -1,47 +1,70 @@
 import { describeError, UserError } from "../base/errors.js";
-import { type Findings, inspectSources } from "../cache/sources/inspect.js";
+import { inspectSources } from "../cache/sources/inspect.js";
 import { isSurelySecret } from "../calls/keys/secret-names.js";
 import { notInWsdl } from "../calls/rules/misnamed.js";
 import type { Service } from "../calls/service.js";
 import { loadConfig, readUserFile } from "../config/load.js";
+import type { Config } from "../config/schema.js";
 import { namespacesOf, type ServiceConfig, settingsNeedingTtl } from "../config/service.js";
 import { Expression } from "../formats/xml/xpath.js";
+import { inspectSettings } from "../storage/inspect.js";
 import { tlsOptionsOf } from "../upstream/tls.js";
 import { operationsOf } from "../upstream/wsdl/snapshot.js";
+import { type Report, tryProvider, tryStore } from "./check-live.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { offlineService } from "./offline.js";
 
-export async function check(options: CommonOptions): Promise<void> {
-  const findings: Findings = { errors: [], warnings: [] };
+export async function check({ live = false, ...options }: CommonOptions & { live?: boolean }): Promise<void> {
+  const report: Report = { errors: [], warnings: [], working: [] };
   try {
     const config = loadConfig(options.config);
     for (const tls of [config.tls, config.admin.tls, config.bridge.tls]) if (tls) tlsOptionsOf(tls);
-    for (const name of Object.keys(config.services)) await checkService(offlineService(config, name), findings);
-    const { errors, warnings } = await inspectSources(config);
-    findings.errors.push(...errors);
-    findings.warnings.push(...warnings);
+    const settings = inspectSettings(config);
+    report.errors.push(...settings.errors);
+    report.warnings.push(...settings.warnings);
+    const canConnect = settings.errors.length === 0;
+    if (live && canConnect) await tryStore(config, report);
+    for (const name of Object.keys(config.services)) await checkService(offlineService(config, name), report, live);
+    if (canConnect) await checkSources(config, report, live);
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
-    findings.errors.push(error.message);
+    report.errors.push(error.message);
   }
 
-  const ok = findings.errors.length === 0;
+  const { errors, warnings, working } = report;
+  const ok = errors.length === 0;
   if (!ok) process.exitCode = 1;
-  if (options.json) return print(JSON.stringify({ ok, ...findings }, null, 2));
-  for (const warning of findings.warnings) note(`warning: ${warning}`);
-  for (const error of findings.errors) note(`soapcache: ${error}`);
+  if (options.json) return print(JSON.stringify({ ok, errors, warnings, ...(live && { working }) }, null, 2));
+  if (live) for (const line of working) print(`ok: ${line}`);
+  for (const warning of warnings) note(`warning: ${warning}`);
+  for (const error of errors) note(`soapcache: ${error}`);
   if (ok) print(`${options.config} is valid.`);
 }
 
-async function checkService(service: Service, { errors, warnings }: Findings): Promise<void> {
+/** A gateway starts without a source that it cannot watch, but then caches nothing that reads it. */
+async function checkSources(config: Config, report: Report, live: boolean): Promise<void> {
+  const { errors, warnings } = await inspectSources(config);
+  report.errors.push(...errors);
+  (live ? report.errors : report.warnings).push(...warnings);
+  if (errors.length + warnings.length > 0) return;
+  for (const [name, { database }] of Object.entries(config.sources)) {
+    if (database) report.working.push(`sources.${name}: it has what the config names`);
+  }
+}
+
+async function checkService(service: Service, report: Report, live: boolean): Promise<void> {
+  const { errors, warnings, working } = report;
   const { operations, preload, wsdl } = service.config;
   const at = `services.${service.name}`;
   for (const { file } of preload) readUserFile(file, "request file");
   warnings.push(...warningsOf(service.config).map((warning) => `${at}.${warning}`));
+  if (live) await tryProvider(service, report);
   try {
     const snapshot = await service.wsdl.snapshot();
     warnings.push(...snapshot.problems.map((problem) => `${at}: an import is not served: ${problem}`));
-    for (const { pattern, meant } of notInWsdl(Object.keys(operations), operationsOf(snapshot))) {
+    const known = operationsOf(snapshot);
+    working.push(`${at}: its WSDL has ${known.length} operation${known.length === 1 ? "" : "s"}`);
+    for (const { pattern, meant } of notInWsdl(Object.keys(operations), known)) {
       const hint = meant ? `; did you mean "${meant}"?` : "";
       (snapshot.complete ? errors : warnings).push(
         `${at}.operations.${pattern} matches no operation in the WSDL${hint}`,
@@ -49,7 +72,9 @@ async function checkService(service: Service, { errors, warnings }: Findings): P
     }
   } catch (error) {
     const isFile = wsdl && !/^https?:/i.test(wsdl);
-    (isFile ? errors : warnings).push(`${at}: the operation names were not checked: ${describeError(error)}`);
+    (isFile || (live && wsdl) ? errors : warnings).push(
+      `${at}: the operation names were not checked: ${describeError(error)}`,
+    );
   } finally {
     service.close();
   }

@@ -85,7 +85,9 @@ function addSetup(program: Command): void {
     .action(async (wsdl, options) => (await import("./init.js")).init(wsdl, options));
   withJson(
     command(program, "check", "validate the config, its XPath and its operation names", "check --config prod.yaml"),
-  ).action(async (options) => (await import("./check.js")).check(options));
+  )
+    .option("--live", "also try the database, the queue, providers, sources and clocks; no SOAP call is made")
+    .action(async (options) => (await import("./check.js")).check(options));
   withJson(
     command(
       program,

@@ -44,6 +44,8 @@ const MOST_AWAITED = 1000;
 
 /** Applies invalidations to this process at once, and holds on to them until they are in the database. */
 export class Invalidations {
+  /** Why the log did not take the last append. It is tried again until it does. */
+  failure: string | undefined;
   readonly journal = new Journal();
   /** Set under `workers`. It resolves once the gateway's other processes have heard. */
   tellSiblings: ((news: News) => Promise<void>) | undefined;
@@ -181,10 +183,12 @@ export class Invalidations {
     try {
       const appended = await this.deps.stored.append(records, { countOn });
       this.deps.follower.expect(appended.position);
+      this.failure = undefined;
       this.outage.recovered();
       return appended;
     } catch (error) {
-      this.outage.failed(describeError(error));
+      this.failure = describeError(error);
+      this.outage.failed(this.failure);
       this.holdOn(records);
       throw error;
     } finally {

@@ -24,6 +24,8 @@ export interface Snapshot {
   clockAheadMs: number;
   /** It may have missed invalidations, so it does not answer from memory. */
   unsure: boolean;
+  /** Why it holds invalidations that other gateways cannot know of yet. */
+  logFailure: string | undefined;
   /** The process has ended or does not answer, so only the counts still hold. */
   outdated?: boolean;
 }
@@ -51,5 +53,6 @@ export function snapshotOf(
     accessLinesDropped: accessLog.dropped,
     clockAheadMs: cache.follower.clockAhead,
     unsure: !cache.follower.trusted,
+    logFailure: cache.invalidations.failure,
   };
 }

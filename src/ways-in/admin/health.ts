@@ -46,12 +46,13 @@ export class Monitor {
     ]);
     const current = snapshots.filter(({ outdated }) => !outdated);
     const unsure = current.some((snapshot) => snapshot.unsure) ? "the invalidation log cannot be read" : null;
+    const logFailure = current.find((snapshot) => snapshot.logFailure)?.logFailure;
     const database = {
       entries: null,
       bytes: null,
       setAside: null,
       ...stored.value?.totals,
-      failure: stored.failure ?? unsure,
+      failure: stored.failure ?? (logFailure && `an invalidation cannot be written: ${logFailure}`) ?? unsure,
     };
     const buffers = current.map(({ buffer }) => buffer);
     const queue = {
