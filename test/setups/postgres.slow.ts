@@ -14,10 +14,9 @@ async function pair(world) {
   return { machine, primary, standby: await startStandby(machine, primary) };
 }
 
-async function failOver(primary, standby) {
+async function promote(primary, standby) {
   const written = await primary.run("select pg_current_wal_lsn()");
   await expect.poll(() => standby.run(`select pg_last_wal_replay_lsn() >= '${written}'`)).toBe("t");
-  await primary.crash();
   await standby.run("select pg_promote()");
 }
 
@@ -98,7 +97,7 @@ test("a primary that falls silent is left for the promoted standby", async ({ wo
   const gateways = await twoGateways(world, { database: urlOf(link.port, standby.port) });
   await expectWorking(world, gateways, world.connect(primary.url), "before");
   link.freeze();
-  await failOver(primary, standby);
+  await promote(primary, standby);
   await gateways[0].call(track("during"));
   const sql = world.connect(standby.url);
   await expectInHistory(sql, "during");
@@ -108,7 +107,7 @@ test("a primary that falls silent is left for the promoted standby", async ({ wo
 describe("PgBouncer", () => {
   test("with its defaults, carries two busy gateways before and after a failover", async ({ world }) => {
     const { machine, primary, standby } = await pair(world);
-    const bouncer = await startPgBouncer(machine, primary, "server_login_retry = 1");
+    const bouncer = await startPgBouncer(machine, primary);
     const database = `${bouncer.url}?options=-c%20work_mem%3D7MB`;
     const gateways = await twoGateways(world, { database });
     const settings = await gateways[0].core.database
@@ -119,8 +118,10 @@ describe("PgBouncer", () => {
     await expect.poll(() => sql`select from soapcache.current_cache`).toHaveLength(100);
     await expectWorking(world, gateways, sql, "before");
 
-    await failOver(primary, standby);
+    // After a failed connection to its server, PgBouncer would make none for 15 s.
+    await promote(primary, standby);
     bouncer.pointAt(standby);
+    await primary.crash();
     await expectWorking(world, gateways, world.connect(standby.url), "after");
   });
 
