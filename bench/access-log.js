@@ -10,6 +10,8 @@ export const title = "What the access log costs a hit, and what a reader that st
 
 const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
 const SECONDS = Number(process.env.BENCH_SECONDS ?? 3);
+/** Enough to fill the backlog, and for the heaps to reach their size. */
+const CALLS = 200_000;
 
 /** A built copy of an earlier release, which has no access log at all. */
 const RELEASE = process.env.SOAPCACHE_RELEASE_1;
@@ -53,11 +55,15 @@ export async function run(lab) {
   for (const workers of [1, 2]) {
     // Nobody reads this pipe.
     const gateway = await start({ accessLog: true, workers }, "pipe", {});
-    const first = await load(gateway, 2 * SECONDS);
+    const callMany = async () => {
+      let calls = 0;
+      for (let round = 0; calls < CALLS && round < 100; round++) calls += (await load(gateway, 1)).count;
+      return calls;
+    };
+    await callMany();
     const before = await residentBytes(gateway);
-    const { rate, count } = await load(gateway, 4 * SECONDS);
-    const figures = { "hits a second at first": first.rate, later: rate, "lines dropped": await droppedBy(gateway) };
-    row(`a reader that has stopped, ${workers} worker(s)`, figures, "");
+    const count = await callMany();
+    row(`a reader that has stopped, ${workers} worker(s)`, { dropped: await droppedBy(gateway) }, "lines");
     // Each line that was kept would take over 250.
     const grown = ((await residentBytes(gateway)) - before) / count;
     target("memory grown for each call", grown, { most: 50, unit: " bytes" });

@@ -95,7 +95,7 @@ $$;
 create or replace function soapcache_bridge.readable_text(encoded text) returns text language sql stable strict as $$
   select coalesce(soapcache_bridge.exact_text(encoded), (
     select string_agg(coalesce(soapcache_bridge.exact_text(encode(decode(bytes[1], 'hex'), 'base64')), '?'), '' order by n)
-    from regexp_matches(encode(decode(encoded, 'base64'), 'hex'), '[0-7].|[cd]...|e.....|f.......', 'g')
+    from regexp_matches(encode(decode(encoded, 'base64'), 'hex'), '(?:[0-7].)+|[cd]...|e.....|f.......', 'g')
       with ordinality c (bytes, n)
   ))
 $$;
