@@ -1,6 +1,7 @@
 import { execFile } from "node:child_process";
-import { copyFileSync, mkdirSync } from "node:fs";
+import { copyFileSync, mkdirSync, readFileSync } from "node:fs";
 import net from "node:net";
+import tls from "node:tls";
 import pg from "pg";
 import { afterAll, afterEach, beforeAll, expect, test, vi } from "vitest";
 import { pgConfig } from "../../src/storage/database/connect/drivers.js";
@@ -230,4 +231,24 @@ test.for(titled)("both drivers do as psql with %s", async ([, { settings, expect
   // pg carries the queue, which goes nowhere but to the primary.
   expect(ofPg.isStandby).not.toBe(true);
   if (!psql.isStandby) expect(ofPg).toEqual(psql);
+});
+
+test("sslnegotiation=direct opens with TLS, and sends the host's name unless sslsni=0", async () => {
+  const greetings = [];
+  const [cert, key] = ["server.crt", "server.key"].map((name) => readFileSync(machine.path(name)));
+  const front = tls.createServer({ cert, key, ALPNProtocols: ["postgresql"] }, (near) => {
+    greetings.push([near.servername, near.alpnProtocol]);
+    const far = net.connect(places.primary, "127.0.0.1").on("error", () => near.destroy());
+    near.on("error", () => far.destroy());
+    near.pipe(far).pipe(near);
+  });
+  const url = `postgres://clear:secret@localhost:${await listen(front)}/app?sslnegotiation=direct&sslmode=verify-full`;
+  const trusting = `${url}&sslrootcert=${machine.path("authority.crt")}`;
+  expect(await withPg(trusting)).toMatchObject({ user: "clear" });
+  expect(await withPostgres(`${trusting}&sslsni=0`)).toMatchObject({ user: "clear" });
+  front.close();
+  expect(greetings).toEqual([
+    ["localhost", "postgresql"],
+    [false, "postgresql"],
+  ]);
 });

@@ -13,6 +13,11 @@ export class ConnectFailure extends Error {
   }
 }
 
+/** The server is gone, or is not the primary. One that only refuses a login may still serve its sessions well. */
+export function showsPrimaryLost(error: unknown): boolean {
+  return /^(WRONG_ROLE|CONNECT_TIMEOUT|CONNECTION_CLOSED|57P03|ECONN\w+|E\w+UNREACH)$/.test(errorCode(error) ?? "");
+}
+
 const CURES: [RegExp, string][] = [
   [/^ECONNREFUSED$/, "check the host and port, and that the server runs"],
   [/^(ENOTFOUND|EAI_AGAIN)$/, "check the host's name"],

@@ -4,7 +4,7 @@ import { describeError, errorCode, UserError } from "../../../base/errors.js";
 import { settingsInOptions } from "../../../config/postgres/options.js";
 import type { ConnectionSettings, Host, Role } from "../../../config/postgres/settings.js";
 import { endpointsOf, keyOf, labelOf, shuffled } from "./endpoints.js";
-import { ConnectFailure, summaryOf, WRONG_ROLE, withCure } from "./failure.js";
+import { ConnectFailure, showsPrimaryLost, summaryOf, WRONG_ROLE, withCure } from "./failure.js";
 import { type Knowledge, knowledgeOf, leave } from "./knowledge.js";
 import { Login } from "./login.js";
 import { applySettings, type Facts, factsOf, keepsSessions, requireRole, settingsInStartup } from "./session.js";
@@ -25,7 +25,6 @@ interface Search {
   signal: AbortSignal;
 }
 
-const SILENT = "CONNECT_TIMEOUT";
 const TRANSACTION_MODE = "the pooler is in transaction or statement mode";
 const POOL_EXHAUSTED =
   "logged in, but no query was answered; a pooler may have no free connection (raise default_pool_size), or no server";
@@ -103,7 +102,7 @@ export class Finder {
           return found;
         } catch (error) {
           failed(host, error);
-          if (errorCode(error) === WRONG_ROLE || errorCode(error) === SILENT) deposed.push(keyOf(endpoint));
+          if (showsPrimaryLost(error)) deposed.push(keyOf(endpoint));
         }
       }
     }
@@ -196,7 +195,7 @@ export class Finder {
     let giveUp = (): void => undefined;
     const cutShort = new Promise<never>((_resolve, reject) => {
       giveUp = () => {
-        reject(causeOfDelay?.() ?? new ConnectFailure(SILENT, `no answer within ${this.seconds} s`));
+        reject(causeOfDelay?.() ?? new ConnectFailure("CONNECT_TIMEOUT", `no answer within ${this.seconds} s`));
         own.abort();
       };
     });
