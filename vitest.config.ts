@@ -4,6 +4,7 @@ import { defineConfig } from "vitest/config";
 const LONG = [
   "test/app/slow-log-reader.test.ts",
   "test/app/workers/workers.test.ts",
+  "test/cache/sources/postgres.test.ts",
   "test/calls/containment/random-queries.test.ts",
   "test/cli/{backup,commands,requests}.test.ts",
   "test/cli/check-live.test.ts",
