@@ -2,12 +2,11 @@ import { defineConfig } from "vitest/config";
 
 /** These start many processes or make thousands of calls. `npm test` leaves them to `npm run test:long`. */
 const LONG = [
+  "test/advice/population.test.ts",
   "test/app/slow-log-reader.test.ts",
   "test/app/workers/workers.test.ts",
-  "test/cache/sources/postgres.test.ts",
   "test/calls/containment/random-queries.test.ts",
-  "test/cli/{backup,commands,requests}.test.ts",
-  "test/cli/check-live.test.ts",
+  "test/cli/{advise,backup,check-live,commands,requests}.test.ts",
   "test/deploy/compose.test.ts",
   "test/docs/manual.test.ts",
   "test/storage/database/database.test.ts",

@@ -3,9 +3,7 @@ import { api } from "./api.js";
 import { type Child, h, show } from "./dom.js";
 import { freshness } from "./entries.js";
 import { bytes, count, duration, moment } from "./format.js";
-import { act, badge, card, empty, heading, type View } from "./parts.js";
-
-const LINE_KINDS: Record<string, string> = { "+": "added", "-": "removed", "@": "place" };
+import { act, badge, card, diff, empty, heading, type View } from "./parts.js";
 
 export function entryView(id: string): View {
   const path = `entries/${encodeURIComponent(id)}`;
@@ -66,16 +64,7 @@ async function versionsOf({ versions }: EntryDetail, path: string): Promise<HTML
     const nothing = from
       ? empty("No difference", "The provider gave the same reply again.")
       : empty("The first version kept", "There is no earlier one to compare it with.");
-    show(
-      changes,
-      lines.length === 0
-        ? nothing
-        : h(
-            "pre",
-            { class: "diff", tabindex: 0, role: "region", "aria-label": "Changes" },
-            lines.map((line) => h("span", { class: LINE_KINDS[line[0] ?? ""] }, line)),
-          ),
-    );
+    show(changes, lines.length === 0 ? nothing : diff(lines));
   };
   const buttons = versions.map(({ validFrom, validTo, endReason }, index) =>
     h(

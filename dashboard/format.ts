@@ -9,6 +9,11 @@ export function percent(ratio: number | null): string {
   return ratio === null ? "–" : `${number.format(100 * ratio)}%`;
 }
 
+/** For a share that may be well under one percent. */
+export function fine(ratio: number): string {
+  return `${Number((100 * ratio).toPrecision(2))}%`;
+}
+
 function scaled(value: number | null, units: [name: string, size: number][]): string {
   if (value === null) return "–";
   const [name, size] = units.findLast(([, least]) => value >= least) ?? (units[0] as [string, number]);

@@ -1,4 +1,5 @@
 import type { Health } from "../src/ways-in/admin/shapes.js";
+import { adviceView } from "./advice.js";
 import { api, hasToken, keepToken, SIGNED_OUT } from "./api.js";
 import { h, show, svg } from "./dom.js";
 import { entriesView } from "./entries.js";
@@ -8,7 +9,7 @@ import { overviewView } from "./overview.js";
 import { badge, toasts, type View } from "./parts.js";
 
 const REFRESH_MS = 3000;
-const SCREENS = { overview: "Overview", entries: "Entries", health: "Health" };
+const SCREENS = { overview: "Overview", advice: "Advice", entries: "Entries", health: "Health" };
 
 const nav = h("nav", { "aria-label": "Screens" });
 const status = h("a", { href: "#health", class: "status" });
@@ -31,18 +32,18 @@ async function open(): Promise<void> {
   await guarded(async () => {
     const health = await readHealth();
     if (hash !== location.hash) return;
-    view =
-      current === "health"
-        ? healthView()
-        : current === "overview"
-          ? overviewView(health)
-          : id
-            ? entryView(id)
-            : entriesView(health);
+    view = viewOf(current, id, health);
     show(screen, view.element);
     await view.load();
     if (hash) screen.querySelector("h1")?.focus();
   });
+}
+
+function viewOf(name: string, id: string | undefined, health: Health): View {
+  if (name === "health") return healthView();
+  if (name === "advice") return adviceView(health);
+  if (name === "entries") return id ? entryView(id) : entriesView(health);
+  return overviewView(health);
 }
 
 async function readHealth(): Promise<Health> {

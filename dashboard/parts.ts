@@ -59,6 +59,16 @@ export function table(headings: string[], rows: Child[][]): HTMLElement {
   return h("div", { class: "scroll" }, h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body)));
 }
 
+const LINE_KINDS: Record<string, string> = { "+": "added", "-": "removed", "@": "place" };
+
+export function diff(lines: string[]): HTMLElement {
+  return h(
+    "pre",
+    { class: "diff", tabindex: 0, role: "region", "aria-label": "Changes" },
+    lines.map((line) => h("span", { class: LINE_KINDS[line[0] ?? ""] }, line)),
+  );
+}
+
 export function select(
   label: string,
   options: [value: string, text: string][],

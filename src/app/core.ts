@@ -14,7 +14,9 @@ import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { Services } from "../calls/services.js";
 import { forReload } from "../config/reload.js";
 import type { Config } from "../config/schema.js";
+import { CheckTable } from "../storage/database/checks.js";
 import { Locks } from "../storage/database/locks.js";
+import { ObservationTable } from "../storage/database/observations.js";
 import { RuleTable } from "../storage/database/rules.js";
 import { ThrottleTable } from "../storage/database/throttles.js";
 import { VersionTable } from "../storage/database/versions.js";
@@ -112,9 +114,11 @@ export async function startCore(
   shutdown.onStop(() => guards.stop());
   await guards.configure(config.services);
   const inFlight = new InFlight(() => services.config.limits.inFlight / config.workers);
-  const calls = new Calls({ cache, guards, inFlight, memoBytes, clock, log });
+  const [observations, checks] = [new ObservationTable(sql), new CheckTable(sql)];
+  const calls = new Calls({ cache, guards, inFlight, memoBytes, observations, checks, clock, log });
   const accessLog = new AccessLog({ isOn: () => services.config.accessLog, output, clock, log });
   shutdown.onStop(() => accessLog.stop());
+  shutdown.onStop(() => calls.stop());
 
   if (manages) {
     const refresh = async (name: string, request: unknown): Promise<void> => {

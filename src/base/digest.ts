@@ -37,6 +37,14 @@ export function digestOf(parts: readonly unknown[]): string {
   return sha256(JSON.stringify(parts));
 }
 
+/** Stirs two 32-bit numbers into one. It is quick, and no secret is safe with it. */
+export function mixed(one: number, other: number): number {
+  let bits = Math.imul(one, 0x9e3779b1) ^ other;
+  bits = Math.imul(bits ^ (bits >>> 16), 0x85ebca6b);
+  bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
+  return (bits ^ (bits >>> 16)) >>> 0;
+}
+
 export function keyedDigestOf(secret: string, parts: readonly unknown[]): string {
   return createHmac("sha256", secret).update(JSON.stringify(parts)).digest("hex");
 }

@@ -2,34 +2,39 @@ import type { Clock } from "../base/clock.js";
 import { type InFlight, roomSoon } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
 import type { Cache } from "../cache/lookup/cache.js";
-import type { Invoke, Live } from "../cache/lookup/flights.js";
+import type { Invoke } from "../cache/lookup/flights.js";
 import { ageOf } from "../cache/lookup/freshness.js";
 import { contentCodings } from "../formats/http/compression.js";
-import type { Entry, Value } from "../storage/database/entry.js";
+import type { CheckTable } from "../storage/database/checks.js";
+import type { Value } from "../storage/database/entry.js";
+import type { ObservationTable } from "../storage/database/observations.js";
 import type { Guards } from "../upstream/guard/guards.js";
 import { Counters } from "./counting/counters.js";
 import { ProviderTime } from "./counting/provider-time.js";
 import { overloaded } from "./live/admission.js";
 import { DesertedCalls } from "./live/deserted.js";
 import { callLive } from "./live/live-call.js";
+import { Observer } from "./observing/observer.js";
 import type { Cached, Plan } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
 import { emptyPlan, planCall } from "./planning/planner.js";
 import { repeatOf } from "./planning/repeat.js";
 import { type Answer, fromStored } from "./replies/answer.js";
-import { contradicts } from "./replies/comparison.js";
 import { fits } from "./replies/gate.js";
 import type { Exchange } from "./replies/judge.js";
 import { freshVerdict, fromBypass, fromCopy, fromLive, fromRefusal, relay } from "./replies/outcome.js";
 import type { StoredReply } from "./replies/stored-reply.js";
 import { type CallRequest, notSentRefusal, Refusal } from "./request.js";
 import type { Service } from "./service.js";
+import { Verifier } from "./verifying/verifier.js";
 
 export interface CallDeps {
   cache: Cache;
   guards: Guards;
   inFlight: InFlight;
   memoBytes: number;
+  observations: ObservationTable;
+  checks: CheckTable;
   clock: Clock;
   log: Log;
 }
@@ -41,12 +46,26 @@ const BEST_COMPRESSION = 1032;
 export class Calls {
   readonly counters: Counters;
   readonly memo: PlanMemo;
+  readonly observer: Observer;
+  readonly verifier: Verifier;
   private readonly deserted: DesertedCalls;
 
   constructor(readonly deps: CallDeps) {
     this.counters = new Counters(deps.cache.usage, deps.log);
     this.deserted = new DesertedCalls(deps.inFlight);
     this.memo = new PlanMemo(deps.memoBytes);
+    this.observer = new Observer({ ...deps, table: deps.observations });
+    this.verifier = new Verifier({
+      ...deps,
+      table: deps.checks,
+      inBackground: (plan, request) => this.liveCall(plan, request, new ProviderTime(true)),
+      labelOf: (plan) => this.counters.labelOf(plan),
+    });
+  }
+
+  /** Hands the database what has been observed and checked. */
+  async stop(): Promise<void> {
+    await Promise.all([this.observer.stop(), this.verifier.stop()]);
   }
 
   /** Not a promise if the request was seen before and its entry is fresh in memory. */
@@ -62,7 +81,9 @@ export class Calls {
         const verdict = freshVerdict(entry, plan.cached, now);
         this.counters.count(plan, verdict, true, performance.now() - started);
         request.access?.handled(plan);
-        return fromStored(entry as StoredReply, forCaller(plan, request), verdict, ageOf(entry, now));
+        const own = forCaller(plan, request);
+        this.verifier.sample(own, request, entry);
+        return fromStored(entry as StoredReply, own, verdict, ageOf(entry, now));
       }
     }
     return this.callInFull(service, request, plan);
@@ -126,6 +147,7 @@ export class Calls {
     const landed = await lookup.callAlone(invoke, request);
     const { kind, result } = landed.live;
     if (kind !== "provider-failed" && !(result.reply instanceof Error)) health.isThere(plan.service.name);
+    if (!landed.entry) this.observer.note(plan, request, landed.live);
     return fromBypass(landed, plan);
   }
 
@@ -142,27 +164,13 @@ export class Calls {
     if (outcome.kind === "not-cached") throw notCached();
     if (outcome.kind === "live") return await fromLive(outcome, plan);
 
-    const isDerived = outcome.kind === "fresh" && "derived" in outcome.entry;
-    if (isDerived && Math.random() < cached.rule.settings.verifyDerived) {
-      const live = await this.verify(plan, outcome.entry, invoke);
+    if (outcome.kind === "fresh") {
+      const { entry } = outcome;
+      const live = "derived" in entry && (await this.verifier.inPlaceOf({ plan, request, entry }, invoke));
       if (live) return relay(live, plan, { outcome: "live", detail: "verifying", parameters: "fwd=miss" });
+      this.verifier.sample(plan, request, entry);
     }
     return await fromCopy(outcome, plan, clock.now());
-  }
-
-  /** Asks the provider what has been derived, and switches the rule off if it says otherwise. Undefined if it fails. */
-  private async verify(plan: Plan, derived: Entry, invoke: Invoke<Exchange>): Promise<Live<Exchange> | undefined> {
-    const { lookup, entries } = this.deps.cache;
-    const { service, operation, cached } = plan;
-    const { mark } = entries;
-    const { live } = await lookup.callAlone(invoke, { inBackground: true }, true);
-    if (live.kind === "provider-failed" || !cached?.derivation || !operation) return void live.discard?.();
-    if ((await contradicts(live, derived as StoredReply, plan)) && entries.stands(derived.key, mark)) {
-      service.rules.learn(operation, { disproved: cached.derivation.rule.digest });
-      const message = "a derived reply differs from the provider's, so the containment rule is off until it is changed";
-      this.deps.log.error({ service: service.name, operation: operation.name }, message);
-    }
-    return live;
   }
 
   private liveCall(plan: Plan, request: CallRequest, providerTime: ProviderTime): Invoke<Exchange> {

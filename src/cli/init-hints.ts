@@ -13,32 +13,10 @@ export interface Hints {
   asmx: boolean;
 }
 
-const READ_VERBS =
-  /^(get|find|search|list|query|read|fetch|lookup|retrieve|describe|check|track|count|consult[a-z]*|obter|is|has)(?![a-z])/;
-/** Words that make a "get" or "check" more than a read. */
-const NOT_READS = /token|session|login|ticket|nonce|random|create|update|delete|lock|check_?(in|out)|_?and_?[A-Z]/i;
-/** Verbs that make a name which ends in "Query" or "Search" an action on one. */
-const ACTIONS =
-  /^(cancel|execute|exec|run|async|begin|start|stop|end|abort|close|open|submit|save|set|add|remove|register|subscribe|schedule|kill|prepare|reset|clear|send|store|put|insert)(?![a-z])/;
-/** Words of operations whose equal requests get a new page, or a new state of a job, each time. */
-const CURSOR_WORDS = /^(more|next|cursor|continue|continuation|scroll|iterator|async|poll|pull|dequeue)$/;
-/** Parameters that name a position that the provider holds. Not "discontinued" or "continueOnError". */
-const CURSOR_PARAMETER =
-  /(?<!pre)cursor|(?<!dis)continu(e|ation)(?!_?on_?(error|fail))|locator$|iterator|scroll|enumerationContext|^(query|search|result_?set)_?(id|handle)$/i;
-
 const SCHEMA_NS = /\/XMLSchema$/;
 const ADDRESSING_POLICY_NS = /addressing\/(wsdl|metadata|policy)$/;
 /** Such as `passwordExpired` or `sendPassword`, which speak of a password and are none. */
 const HOLDS_TEXT = /(^|:)(string|normalizedString|token|base64Binary|hexBinary)$|password|secret/i;
-
-export function looksLikeRead(operation: string, parameters: readonly string[] = []): boolean {
-  const name = operation.replace(/^[A-Z]+(?=_)|^[A-Z]/, (start) => start.toLowerCase());
-  const words = name.split(/[_.-]|(?<=[a-z\d])(?=[A-Z])/).map((word) => word.toLowerCase());
-  const isCursor =
-    words.some((word) => CURSOR_WORDS.test(word)) || parameters.some((one) => CURSOR_PARAMETER.test(one));
-  if (isCursor || ACTIONS.test(name) || NOT_READS.test(name.replace(/and(?![A-Z_])/g, ""))) return false;
-  return READ_VERBS.test(name) || /(Search|Lookup|Query)(Request)?$/.test(name);
-}
 
 export async function hintsIn({ documents }: Snapshot, upstream: string): Promise<Hints> {
   const fields = new Set<string>();

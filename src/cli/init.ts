@@ -2,6 +2,7 @@ import { existsSync, writeFileSync } from "node:fs";
 import { dirname, parse, relative, resolve, sep } from "node:path";
 import { fileURLToPath } from "node:url";
 import { stringify } from "yaml";
+import { looksLikeRead } from "../advice/names.js";
 import { describeError, redactUrl, UserError } from "../base/errors.js";
 import { parseConfig } from "../config/load.js";
 import { fitsPattern } from "../config/patterns.js";
@@ -12,7 +13,7 @@ import { LARGEST_DOCUMENT } from "../upstream/wsdl/fetcher.js";
 import { type OperationSummary, summaryOf } from "../upstream/wsdl/model/summary.js";
 import { crawl, firstAddress, type Snapshot } from "../upstream/wsdl/snapshot.js";
 import { type CommonOptions, note, print } from "./common.js";
-import { type Hints, hintsIn, looksLikeRead } from "./init-hints.js";
+import { type Hints, hintsIn } from "./init-hints.js";
 import { withoutSecretsOf, withReferences } from "./url-secrets.js";
 
 interface InitOptions extends CommonOptions {

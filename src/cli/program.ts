@@ -35,10 +35,11 @@ export function buildProgram(): Command {
     .version(packageVersion())
     .addHelpText(
       "after",
-      "\nExample:\n  soapcache serve --upstream https://example.com/Tracking.svc --cache 'Get*' --ttl 5m",
+      "\nExample:\n  soapcache serve --upstream https://example.com/Tracking.svc --observe\n  soapcache advise",
     );
   addRunning(program);
   addSetup(program);
+  addAdvice(program);
   addCache(program);
   addBackup(program);
   addManager(program);
@@ -57,6 +58,7 @@ function addRunning(program: Command): void {
     .option("--upstream <url>", "serve this one provider, with no config file")
     .option("--cache <names>", "with --upstream: operations to cache, by name or pattern", collectNames)
     .option("--ttl <duration>", "with --upstream: how long their replies are fresh (default: 5m)")
+    .option("--observe", "learn from the calls that are not cached, for advise")
     .option("--listen <host:port>", "the gateway's address, in place of the config's")
     .action(async (options, self: Command) => {
       const hasConfig = self.getOptionValueSource("config") !== "default";
@@ -110,9 +112,24 @@ function addSetup(program: Command): void {
   );
   withJson(
     command(program, "token [service]", "print a service's invalidation token, or the admin token", "token tracking"),
+  ).action(async (service, options) => (await import("./secrets.js")).printToken(service, options));
+}
+
+function addAdvice(program: Command): void {
+  withJson(
+    command(
+      program,
+      "advise [service] [operations...]",
+      "say what to cache, from the calls that observe has seen",
+      "advise tracking GetRate --write",
+    ),
   )
-    .option("--source <name>", "print the token with which changes in this source are reported")
-    .action(async (service, options) => (await import("./secrets.js")).printToken(service, options));
+    .option("--max-wrong <share>", "the share of hits that may be wrong (default: 1%)")
+    .option("--operation <names>", "only these operations, of any service", collectNames)
+    .option("--write", "put the advice into the config, for the operations that you name or confirm")
+    .option("-y, --yes", "with --write: confirm all that are advised")
+    .option("--upstream <url>", "with --write and no config yet: the provider's address")
+    .action(async (service, names, options) => (await import("./advise.js")).advise(service, names, options));
 }
 
 function addCache(program: Command): void {

@@ -16,6 +16,7 @@ interface ServeOptions extends CommonOptions {
   upstream?: string;
   cache?: string[];
   ttl?: string;
+  observe?: boolean;
 }
 
 export async function serve(options: ServeOptions): Promise<void> {
@@ -52,6 +53,7 @@ function configOf(options: ServeOptions): Config {
         (path) => `--${String(path.at(-1))}`,
       )
     : loadConfig(options.config);
+  if (options.observe) for (const service of Object.values(config.services)) service.observe = true;
   return { ...config, listen: listenOf(options) ?? config.listen };
 }
 

@@ -12,6 +12,7 @@ type Path = readonly PropertyKey[];
 type Environment = Record<string, string | undefined>;
 
 const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
+const LINE = /[^\r\n]+/g;
 const PLACEHOLDER = /\uE000(\d+)\uE001/g;
 
 /** The cache agent can do without services. */
@@ -20,7 +21,7 @@ interface Needs {
 }
 
 export function loadConfig(file: string, environment: Environment = process.env, needs: Needs = {}): Config {
-  return parseConfig(decodeConfig(readUserFile(file, "config file")), { file, environment, ...needs });
+  return parseConfig(readConfigText(file).text, { file, environment, ...needs });
 }
 
 /** From a file's name, or from settings in code. */
@@ -39,17 +40,36 @@ export function readUserFile(file: string, what: string): Buffer {
   }
 }
 
-/** Notepad saves UTF-8 with or without a byte-order mark, UTF-16, or "ANSI", which in the West is Windows-1252. */
-function decodeConfig(bytes: Buffer): string {
-  const marked = markedEncoding(bytes);
-  const text = marked ? iconv.decode(bytes, marked) : bytes.toString("latin1").replace(/[^\r\n]+/g, decodeLine);
-  return text.replace(/\r\n?/g, "\n");
+export interface ConfigText {
+  /** With "\n" for line ends. */
+  text: string;
+  /** Gives an edited text the file's own encoding and line ends. */
+  encode(text: string): Buffer;
 }
 
-/** Each line is judged alone, or one comment added in another editor would garble every name in the file. */
-function decodeLine(latin1: string): string {
-  const bytes = Buffer.from(latin1, "latin1");
-  return iconv.decode(bytes, isUtf8(bytes) ? "utf-8" : "windows-1252");
+/** Notepad saves UTF-8 with or without a byte-order mark, UTF-16, or "ANSI", which in the West is Windows-1252. */
+export function readConfigText(file: string): ConfigText {
+  const bytes = readUserFile(file, "config file");
+  const marked = markedEncoding(bytes);
+  const saved = new Map<string, string>();
+  // Each line is judged alone, or one comment added in another editor would garble every name in the file.
+  const decodeLine = (latin1: string): string => {
+    const own = Buffer.from(latin1, "latin1");
+    const line = iconv.decode(own, isUtf8(own) ? "utf-8" : "windows-1252");
+    saved.set(line, latin1);
+    return line;
+  };
+  const encodeLine = (line: string): string => saved.get(line) ?? Buffer.from(line).toString("latin1");
+
+  const whole = marked
+    ? iconv.decode(bytes, marked, { stripBOM: false })
+    : bytes.toString("latin1").replace(LINE, decodeLine);
+  const [, mark = "", lineEnd = "\n"] = /^(\ufeff?)[^\r\n]*(\r\n?|\n)?/.exec(whole) ?? [];
+  const encode = (edited: string): Buffer => {
+    const text = mark + edited.replaceAll("\n", lineEnd);
+    return marked ? iconv.encode(text, marked) : Buffer.from(text.replace(LINE, encodeLine), "latin1");
+  };
+  return { text: whole.slice(mark.length).replace(/\r\n?/g, "\n"), encode };
 }
 
 export function parseConfig(

@@ -5,7 +5,6 @@ import { expressionsIn, MESSAGE_SETTINGS, type Placed, schedule } from "./messag
 import { fitsPattern } from "./patterns.js";
 import { providerTls, routePath, throttle, upstreamUrl } from "./provider.js";
 import { keepsEntries, retiringSettings } from "./retiring.js";
-import { dataName, partsOf } from "./sources.js";
 import { sqlCredentialNames, sqlSettings } from "./sql.js";
 import { choice, duration, flag, fraction, integer, interval, list, mapping, section, text, url } from "./values.js";
 
@@ -40,9 +39,10 @@ const operation = section({
   history: keepsEntries(integer(0, 1_000_000).prefault(10)),
   keepRequest: keepsEntries(flag.prefault(false)),
   refresh: keepsEntries(flag.prefault(false)),
-  reads: list(dataName).prefault([]),
-  writes: list(dataName).prefault([]),
+  reads: list(text).prefault([]),
+  writes: list(text).prefault([]),
   containment: containment.optional(),
+  verify: keepsEntries(fraction.prefault(0)),
   verifyDerived: keepsEntries(fraction.prefault(0)),
 }).refine(({ ttl, writes }) => !ttl || writes.length === 0, {
   path: ["ttl"],
@@ -64,6 +64,7 @@ const unchecked = section({
   proxy: keepsEntries(url("http", "https").optional()),
   keepAlive: keepsEntries(flag.prefault(true)),
   lenient: flag.prefault(false),
+  observe: keepsEntries(flag.prefault(false)),
   throttle: keepsEntries(throttle.optional()),
   serviceKey: text.optional(),
   namespaces: mapping(text).prefault({}),
@@ -143,11 +144,6 @@ function operationProblems(settings: OperationConfig, config: ServiceConfig): Pr
     ...(settings.messageKey ?? []).map((source) => ({ path: ["messageKey"], source })),
     { path: ["onlyIf"], source: settings.onlyIf, role: "tests" },
     { path: ["ttlFrom"], source: settings.ttlFrom, role: "tests" },
-    ...(["reads", "writes"] as const).flatMap((key) =>
-      settings[key].map(
-        (given, index): Placed => ({ path: [key, index, "row"], source: partsOf(given).row, role: "tests" }),
-      ),
-    ),
     ...expressionsIn(settings),
   ];
   const neverCached = settings.writes.length > 0 || (settings.ttl === undefined && !config.providerRules);
@@ -161,10 +157,11 @@ function operationProblems(settings: OperationConfig, config: ServiceConfig): Pr
   ];
 }
 
-/** Those of an operation's settings that only narrow or shorten a ttl. */
+/** Those of an operation's settings that only narrow, shorten or check a ttl. */
 export function settingsNeedingTtl(settings: OperationConfig): string[] {
   const given = (["onlyIf", "ttlFrom", "expireOn"] as const).filter((key) => settings[key] !== undefined);
-  return settings.replies.some(({ is }) => is === "result") ? [...given, "replies"] : given;
+  const storesByRule = settings.replies.some(({ is }) => is === "result");
+  return [...given, ...(storesByRule ? ["replies"] : []), ...(settings.verify > 0 ? ["verify"] : [])];
 }
 
 function compileProblem({ path, source, role }: Placed, namespaces: Namespaces): Problem[] {

@@ -84,6 +84,7 @@ test.skipIf(!has("curl", "--version"))("the demo shows each outcome, and its cur
     /first call +miss.*same call +hit.*invalidation +miss[^\n]*delivered.*provider stopped +stale/s,
   );
   expect(demo.stdout).toMatch(/get_tracking_info.*1 \| \(285982392432,delivered/s);
+  expect(demo.stdout).toMatch(/GetRate:\n +ttl: .*perCallFields:\n +- \/\/TransactionId/s);
   const [curl] = /curl .*/.exec(demo.stdout);
   expect((await world.run("sh", ["-c", `${curl}; ${curl}`]).exited).stdout).toMatch(
     /fwd=miss.*1042.*soapcache; hit.*1042/s,

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { looksLikeRead } from "../../src/cli/init-hints.js";
+import { looksLikeRead } from "../../src/advice/names.js";
 import { dump } from "../support/dump.js";
 import { client, test } from "../support/fixtures.js";
 import { read } from "../support/manual.js";

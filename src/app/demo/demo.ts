@@ -8,6 +8,7 @@ import { adminToken } from "../../config/secrets.js";
 import type { Address } from "../../config/values.js";
 import { type App, onConfiguredOrFreePort, startApp } from "../app.js";
 import { Shutdown } from "../shutdown.js";
+import { showAdvice } from "./advice.js";
 import { queryOrders } from "./orders.js";
 import { TrackingProvider } from "./tracking-provider.js";
 import { keepCalling, post, sampleCall } from "./traffic.js";
@@ -28,7 +29,9 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
   const log = createLog("error", process.stderr);
   const shutdown = new Shutdown(log);
   await shutdown.guard(async () => {
-    const provider = new TrackingProvider();
+    const time = { ahead: 0 };
+    const clock = { now: (): number => Date.now() + time.ahead };
+    const provider = new TrackingProvider(clock);
     await provider.start();
     shutdown.onStop(() => provider.stop());
 
@@ -41,8 +44,6 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
       tls: undefined,
       publicUrl: undefined,
     };
-    const time = { ahead: 0 };
-    const clock = { now: (): number => Date.now() + time.ahead };
     print("Starting PostgreSQL, a gateway and a parcel-tracking provider that takes 200 ms a call ...\n");
     const app = await onConfiguredOrFreePort(listen ?? base?.listen, own.listen, (address) =>
       startApp({ config: { ...config, listen: address }, clock, log }),
@@ -53,6 +54,7 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
 
     await tour(app, provider, time, print);
     if (app.core.database.owned) await queryOrders(app, print);
+    await showAdvice(app, time, print);
     print(`\nThe gateway is still running. Try it; the second call is a hit:\n\n  ${curlLine(app, "1042")}\n`);
     print(`  Dashboard  ${app.adminUrl}/?token=${encodeURIComponent(adminToken(config))}`);
     print(`  WSDL       ${app.url}/tracking?wsdl`);
@@ -65,8 +67,8 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
 }
 
 function configFor(upstream: string): Config {
-  const operations = { GetTrackingInfo: { ttl: "5m", messageKey: "//TrackingNumber/text()" } };
-  const tracking = { upstream, wsdl: packagePath("wsdl/tracking.wsdl"), subscribe: true, operations };
+  const operations = { GetTrackingInfo: { ttl: "5m", messageKey: "//TrackingNumber/text()", verify: 0.05 } };
+  const tracking = { upstream, wsdl: packagePath("wsdl/tracking.wsdl"), subscribe: true, observe: true, operations };
   return checkConfig({ services: { tracking } }, resolve(), () => "demo");
 }
 

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { type Repeating, repeat } from "../../base/timing.js";
 import { renderEnvelope } from "../../formats/soap/fault.js";
 import { CONTENT_TYPE } from "../../formats/soap/names.js";
@@ -5,6 +6,7 @@ import { CONTENT_TYPE } from "../../formats/soap/names.js";
 const NAMESPACE = "http://example.com/tracking/";
 const STATUSES = ["in transit", "at the depot", "out for delivery", "delivered"];
 const PARCELS = 40;
+const DESTINATIONS = 40;
 
 export function sampleCall(operation: string, content: string): { action: string; body: string } {
   const body = renderEnvelope("1.1", `<${operation} xmlns="${NAMESPACE}">${content}</${operation}>`);
@@ -18,6 +20,14 @@ export function post(
 ): Promise<Response> {
   const headers = { "Content-Type": CONTENT_TYPE["1.1"], SOAPAction: action, ...more };
   return fetch(`${gatewayUrl}/tracking`, { method: "POST", headers, body });
+}
+
+export function rateCall(): ReturnType<typeof sampleCall> {
+  const destination = Math.floor(DESTINATIONS * Math.random() ** 2);
+  return sampleCall(
+    "GetRate",
+    `<TransactionId>${randomUUID()}</TransactionId><Destination>${destination}</Destination>`,
+  );
 }
 
 /** One call as a shop might make it: mostly reads of a few popular parcels, some with a login, and some changes. */

@@ -3,6 +3,7 @@ import type { Clock } from "../../base/clock.js";
 import type { Log } from "../../base/log.js";
 import type { Sql } from "../../storage/database/database.js";
 import { EntryTable } from "../../storage/database/entries.js";
+import type { Key } from "../../storage/database/entry.js";
 import { type Changes, Feed } from "../../storage/database/feed.js";
 import type { Locks } from "../../storage/database/locks.js";
 import { InvalidationLog } from "../../storage/database/log.js";
@@ -45,13 +46,16 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
   readonly usage: Usage;
   readonly turns: Turns;
   readonly health = new ProviderHealth();
+  private readonly feed: Feed;
 
   constructor({ url, embedded, sql, logSql, queue, locks, memoryBytes, queueBytes, clock, log }: CacheOptions) {
     super();
     const memory = new MemoryTier(memoryBytes);
     const onChanges = (changes: Changes): void => this.follow(changes);
     const onReconnect = (): void => void this.emit("reconnected");
-    const follower = new Follower({ feed: new Feed(url), clock, log, embedded, onChanges, onReconnect });
+    const onReplaced = (id: string): void => memory.forget(id);
+    this.feed = new Feed(url);
+    const follower = new Follower({ feed: this.feed, clock, log, embedded, onChanges, onReplaced, onReconnect });
     const table = new EntryTable(sql, follower);
     const outbox = new Outbox(queue, log, { queueBytes, setAside: (record, error) => table.setAside(record, error) });
     const stored = new InvalidationLog(logSql);
@@ -71,6 +75,11 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
 
   start(): Promise<void> {
     return this.follower.start();
+  }
+
+  /** Makes other processes read this key from the table again. It never rejects. */
+  async tellReplaced({ id }: Key): Promise<void> {
+    await this.feed.tellReplaced(id).catch(() => undefined);
   }
 
   /** Hands what is buffered to the database and the queue. */

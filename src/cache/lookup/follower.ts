@@ -23,6 +23,8 @@ export interface FollowerOptions {
   /** The database is the embedded one: if it refuses us, it refuses everyone. */
   embedded: boolean;
   onChanges(changes: Changes): void;
+  /** Another process has found an entry outdated, and stored a newer one. */
+  onReplaced(id: string): void;
   /** A reading has succeeded after one that failed. */
   onReconnect(): void;
 }
@@ -48,7 +50,7 @@ export class Follower implements Reader {
   }
 
   async start(): Promise<void> {
-    await this.options.feed.listen(() => void this.catchUp());
+    await this.options.feed.listen(() => void this.catchUp(), this.options.onReplaced);
     await this.catchUp();
     this.polling = repeat(
       () => POLL_MS,

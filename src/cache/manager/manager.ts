@@ -6,6 +6,7 @@ import { type Repeating, repeat, within } from "../../base/timing.js";
 import type { Config } from "../../config/schema.js";
 import type { Sql } from "../../storage/database/database.js";
 import { EntryTable } from "../../storage/database/entries.js";
+import { ObservationTable } from "../../storage/database/observations.js";
 import { UpkeepTable } from "../../storage/database/upkeep.js";
 import type { Consumer } from "../../storage/queue/consumer.js";
 import type { Batch, CacheQueue } from "../../storage/queue/queue.js";
@@ -31,6 +32,7 @@ const STOP_LIMIT_MS = 3000;
 /** Stores wait for each removal, so invalidations are left to gather for this long. */
 const REMOVAL_MS = 500;
 const QUEUE_WAIT_MS = 1000;
+const PRUNE_SAMPLES_MS = 60_000;
 
 /** The Cache Manager: takes jobs from the queue into the tables, and keeps the tables within their limits. */
 export class Manager {
@@ -118,6 +120,8 @@ export class Manager {
     // A queue that does not answer may hold replies of any age.
     const queuedSince = (await within(QUEUE_WAIT_MS, queue.waitingSince()).catch(() => undefined)) ?? 0;
     await sweep(this.sweeping, this.settings, { now: clock.now(), queuedSince }, signal);
+    if (await this.claim("prune samples", PRUNE_SAMPLES_MS))
+      await new ObservationTable(this.deps.slowSql).prune(clock.now());
   }
 
   private async claim(chore: string, everyMs: number): Promise<boolean> {

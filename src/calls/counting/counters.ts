@@ -56,8 +56,12 @@ export class Counters {
 
   /** For a provider call that no caller waited for. */
   background(plan: Plan): Tally {
-    const operation = this.hitTally(plan, false)?.operation ?? OTHER;
+    const operation = this.labelOf(plan);
     return this.usage.tally({ service: plan.service.name, operation, outcome: "background", detail: "" });
+  }
+
+  labelOf(plan: Plan): string {
+    return this.hitTally(plan, false)?.operation ?? OTHER;
   }
 
   private hitTally({ service, operation }: Plan, succeeded: boolean): Tally | undefined {

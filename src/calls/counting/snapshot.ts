@@ -4,6 +4,8 @@ import type { SourceStatus, Sources } from "../../cache/sources/sources.js";
 import type { OutboxStatus } from "../../storage/queue/outbox.js";
 import type { GuardStatus } from "../../upstream/guard/guards.js";
 import type { Calls } from "../calls.js";
+import type { ObserverStatus } from "../observing/observer.js";
+import type { CheckCount } from "../verifying/tally.js";
 import type { AccessLog } from "./access-log.js";
 import type { ProviderState } from "./counters.js";
 import type { Latency } from "./latency.js";
@@ -12,6 +14,8 @@ import type { Latency } from "./latency.js";
 export interface Snapshot {
   tallies: Tally[];
   latencies: Latency[];
+  checks: CheckCount[];
+  observing: ObserverStatus;
   providers: [service: string, state: ProviderState][];
   guards: [service: string, status: GuardStatus][];
   /** The services whose providers it takes to be down. */
@@ -32,13 +36,15 @@ export interface Snapshot {
 
 export function snapshotOf(
   cache: Cache,
-  { counters, memo, deps }: Calls,
+  { counters, memo, deps, observer, verifier }: Calls,
   sources: Sources,
   accessLog: AccessLog,
 ): Snapshot {
   return {
     tallies: [...cache.usage.totals()],
     latencies: counters.latencies.all(),
+    checks: verifier.tally.totals(),
+    observing: observer.status,
     providers: [...counters.providers],
     guards: deps.guards.status(),
     down: cache.health.servicesDown(),

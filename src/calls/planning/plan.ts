@@ -64,6 +64,8 @@ export interface Cached extends Question {
   unkeyed: readonly { name: string; value: string }[];
   /** Nothing in the request can be a secret, so it may be stored for a refresh. */
   repeatable: boolean;
+  /** Its credentials are made for one call, so the gateway does not use them up on a check. */
+  oneTime: boolean;
 }
 
 /** A batch may have thousands of fields. */

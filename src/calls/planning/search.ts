@@ -107,8 +107,8 @@ export class Search implements Derivation {
 }
 
 /** A stored reply, with all of its Body in the tree if it is not too large to derive from. */
-export function readWhole({ body, meta }: StoredReply, { depth }: Limits): Promise<Message> {
-  const options = { maxDepth: depth, bodyNodes: MOST_NODES, headerNodes: HEADER_NODES };
+export function readWhole({ body, meta }: StoredReply, { depth }: Limits, lenient = false): Promise<Message> {
+  const options = { maxDepth: depth, bodyNodes: MOST_NODES, headerNodes: HEADER_NODES, lenient };
   return readMessage(body, headerValue(meta.headers, "content-type"), options);
 }
 

@@ -44,6 +44,10 @@ const COMMON_NAME = /^(id|ref|key|no|nr|num|number|code|name|value|type|item|ver
 /** Each is compared with each. */
 const MOST_COMPARISONS = 50_000;
 
+export function isCommonName(name: string): boolean {
+  return COMMON_NAME.test(name);
+}
+
 /** `request` has the bytes that were sent. Throws XPathError. */
 export async function echoesOf(reply: Message, plan: Plan, request: Buffer): Promise<Echoes> {
   const sent = sentIn(plan);
@@ -141,7 +145,7 @@ class EchoFinder {
     if (!places) return !this.holdsAltered(sameName, value);
 
     const [equal, everywhere] = [places.holding(value), sameName.holding(value)];
-    const isCommon = COMMON_NAME.test(name);
+    const isCommon = isCommonName(name);
     if (this.isOwnId(sent) && (!isCommon || equal.length === everywhere.length)) {
       this.add(everywhere, sent);
       return !this.holdsAltered(sameName, value);

@@ -43,6 +43,9 @@ export interface SentCall extends Times {
 /** Allows for the provider's clock being ahead of ours. */
 export const LEASE_MARGIN_MS = 5000;
 
+/** It is held in memory with its entry. */
+const LARGEST_REPEATED = 8 * 1024;
+
 /** The verdict on a reply: what it means, then who else may have it, then for how long. */
 export async function judge(given: ReadReply, call: SentCall): Promise<Live<Exchange>> {
   const { plan } = call;
@@ -140,6 +143,10 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
   const { body } = shared.value;
   const meta = { ...shared.value.meta };
   if (derivation && !meta.fault) Object.assign(meta, derivation.meta);
+  const isChecked = derivation && rule.settings.verify + rule.settings.verifyDerived > 0;
+  if (isChecked && repeatable && call.request.body.length <= LARGEST_REPEATED) {
+    meta.repeat = storedRequestOf(cached, call.request);
+  }
   if (rule.settings.keepRequest) meta.request = await keptRequest(call);
   if (rule.settings.refresh && !repeatable) service.warnOnce(WARNINGS.notRefreshed, { operation: operation.name });
   return {

@@ -49,8 +49,9 @@ function readOptions({ limits, config }: Service, wholeBody = false): ReadOption
   return { maxDepth: limits.depth, headerNodes: HEADER_NODES, lenient: config.lenient, ...body };
 }
 
-/** Reads a reply that is held whole, and as little of it as its call needs. */
-export async function readReply(original: Reply, { service, rule, cached, fields }: Plan): Promise<ReadReply> {
+/** Reads a reply that is held whole, and unless told otherwise as little of it as its call needs. */
+export async function readReply(original: Reply, plan: Plan, inFull = false): Promise<ReadReply> {
+  const { service, rule, cached, fields } = plan;
   const { headers, status } = original;
   const { limits } = service;
   let bytes: Buffer | undefined;
@@ -59,13 +60,13 @@ export async function readReply(original: Reply, { service, rule, cached, fields
     const untouched = { original, reply: original, bytes };
     if (!bytes) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
     const hasRules = !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
-    if (!cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
+    if (!inFull && !cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
       return { ...untouched, blocks: [], unread: "no-ttl" };
     }
 
     const mayRepeat = fields.some((field) => field.rules.length > 0);
     const hasFields = !!cached && !!(rule?.ttlFrom || rule?.volatile.length || rule?.credentials.fields.length);
-    const wholeBody = hasRules || mayRepeat || hasFields;
+    const wholeBody = inFull || hasRules || mayRepeat || hasFields;
     const read = (content: Buffer): Promise<Message> =>
       readMessage(content, headerValue(headers, "content-type"), readOptions(service, wholeBody));
     const message = await read(bytes);

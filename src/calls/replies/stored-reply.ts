@@ -46,6 +46,8 @@ export interface ReplyMeta {
   fault?: boolean | undefined;
   /** The request's Body, for `keepRequest`. */
   request?: string | undefined;
+  /** A broad entry's own request, so that a check can tell a wrong containment rule from a change of data. */
+  repeat?: unknown;
   /** The provider compresses, so callers that ask for compression are known to cope with it. */
   compressible?: boolean | undefined;
 }

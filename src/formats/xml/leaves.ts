@@ -40,7 +40,7 @@ function addLeaves(element: Element, leaves: Leaf[]): Leaf[] {
   return leaves;
 }
 
-function holdsData({ namespaceURI, localName, value }: Attr): boolean {
+export function holdsData({ namespaceURI, localName, value }: Attr): boolean {
   return !FRAMEWORK_NS.test(namespaceURI ?? "") && !(localName === "href" && value.startsWith("#"));
 }
 

@@ -22,11 +22,12 @@ const MOST_AT_ONCE = 20_000;
 /** The invalidation log, read over connections of its own so that no other query can delay it. */
 export class Feed {
   private readonly sql: Sql;
+  private readonly name = crypto.randomUUID().slice(0, 8);
 
   constructor(url: string) {
     this.sql = createCachePool(url, "feed", {
       // Peers are known by this name, so no application_name in the settings replaces it.
-      connection: { application_name: `soapcache feed ${crypto.randomUUID().slice(0, 8)}` },
+      connection: { application_name: `soapcache feed ${this.name}` },
       max: 1,
       connect_timeout: 2,
       query_timeout: 2,
@@ -35,8 +36,18 @@ export class Feed {
   }
 
   /** NOTIFY is only a hint to read the log now. Polling finds everything without it. */
-  async listen(onHint: () => void): Promise<void> {
-    await this.sql.listen("soapcache", onHint, onHint);
+  async listen(onHint: () => void, onReplaced: (id: string) => void): Promise<void> {
+    const onNotice = (payload: string): void => {
+      const [id, sender] = payload.split(" ");
+      if (!id) onHint();
+      else if (sender !== this.name) onReplaced(id);
+    };
+    await this.sql.listen("soapcache", onNotice, onHint);
+  }
+
+  /** Tells other processes that the table has a newer entry. One that misses it keeps its own for the rest of the ttl. */
+  async tellReplaced(id: string): Promise<void> {
+    await this.sql`select pg_notify('soapcache', ${`${id} ${this.name}`})`;
   }
 
   /** `seen` are positions that the log must still hold. */

@@ -9,6 +9,7 @@ import { Browser, type EntryDetail, type EntryFilter, type EntrySummary } from "
 import type { Sql } from "../../storage/database/database.js";
 import { AGENT_SERVICE } from "../../storage/database/entry.js";
 import { HistoryTable, type Version } from "../../storage/database/history.js";
+import { adviceRoutes } from "./advice-routes.js";
 import type { Monitor } from "./health.js";
 import { overviewOf } from "./overview.js";
 import { ApiError, type Route, route } from "./route.js";
@@ -38,7 +39,7 @@ const none = z.object({});
 const place = z.tuple([text, text, id]);
 
 export function apiRoutes(deps: ApiDeps): Route[] {
-  return [...entryRoutes(deps), ...operatingRoutes(deps)];
+  return [...entryRoutes(deps), ...adviceRoutes(deps), ...operatingRoutes(deps)];
 }
 
 function entryRoutes({ sql, config, invalidations, clock }: ApiDeps): Route[] {

@@ -1,6 +1,8 @@
 import { AggregatorRegistry } from "prom-client";
+import { type Share, shareBounds } from "../../base/statistics.js";
 import { LATENCY_BOUNDS, type Latency } from "../../calls/counting/latency.js";
 import type { Snapshot } from "../../calls/counting/snapshot.js";
+import type { CheckCount } from "../../calls/verifying/tally.js";
 import type { Health } from "./shapes.js";
 
 type Labels = Record<string, string | number>;
@@ -24,10 +26,10 @@ function metric(type: string, name: string, help: string, values: Sample[] | num
 
 /** The Prometheus text, with the counts of all processes added up. */
 export function renderMetrics(health: Health, snapshots: readonly Snapshot[]): Promise<string> {
-  return AggregatorRegistry.aggregate([...snapshots.map(ofProcess), ofGateway(health)]).metrics();
+  return AggregatorRegistry.aggregate([...snapshots.map(ofProcess), ofChecks(snapshots), ofGateway(health)]).metrics();
 }
 
-function ofProcess({ tallies, latencies, buffer, accessLinesDropped, outdated }: Snapshot): Metric[] {
+function ofProcess({ tallies, latencies, buffer, accessLinesDropped, observing, outdated }: Snapshot): Metric[] {
   const calls = tallies
     .filter(({ outcome }) => outcome !== "background")
     .map(({ service, operation, outcome, detail, calls: value }) => ({
@@ -51,6 +53,8 @@ function ofProcess({ tallies, latencies, buffer, accessLinesDropped, outdated }:
       "The time of provider calls.",
       latencies.filter(({ of }) => of === "provider"),
     ),
+    metric("counter", "observed_calls_total", "Calls that observe has learnt from.", observing.observed),
+    metric("counter", "observations_dropped_total", "Calls that it had no time or room for.", observing.dropped),
     metric("gauge", "buffer_bytes", "Replies that wait to enter the queue.", outdated ? 0 : buffer.bytes),
     metric(
       "counter",
@@ -59,6 +63,49 @@ function ofProcess({ tallies, latencies, buffer, accessLinesDropped, outdated }:
       buffer.dropped,
     ),
     metric("counter", "access_log_dropped_total", "Lines that the log's reader was too slow for.", accessLinesDropped),
+  ];
+}
+
+/** Since the gateway started. */
+function ofChecks(snapshots: readonly Snapshot[]): Metric[] {
+  const sums = new Map<string, CheckCount>();
+  for (const { service, operation, checked, outdated } of snapshots.flatMap(({ checks }) => checks)) {
+    const name = JSON.stringify([service, operation]);
+    const sum = sums.get(name) ?? { service, operation, checked: 0, outdated: 0 };
+    sums.set(name, { ...sum, checked: sum.checked + checked, outdated: sum.outdated + outdated });
+  }
+  const each = (read: (counts: CheckCount & Share) => number): Sample[] =>
+    [...sums.values()]
+      .filter(({ checked }) => checked > 0)
+      .map((sum) => ({
+        labels: { service: sum.service, operation: sum.operation },
+        value: read({ ...sum, ...shareBounds(sum.outdated, sum.checked) }),
+      }));
+  return [
+    metric(
+      "counter",
+      "verified_hits_total",
+      "Hits that were checked against the provider.",
+      each(({ checked }) => checked),
+    ),
+    metric(
+      "counter",
+      "outdated_hits_total",
+      "Those that it answered otherwise.",
+      each(({ outdated }) => outdated),
+    ),
+    metric(
+      "gauge",
+      "outdated_hit_ratio",
+      "Their share.",
+      each(({ ratio }) => ratio),
+    ),
+    metric(
+      "gauge",
+      "outdated_hit_ratio_margin",
+      "Its margin, at 95% confidence.",
+      each(({ margin }) => margin),
+    ),
   ];
 }
 

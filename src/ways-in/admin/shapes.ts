@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { advice } from "../../advice/shapes.js";
 
 // What the JSON API answers. The OpenAPI description and the dashboard's types both come from here.
 
@@ -68,6 +69,26 @@ export const entryDetail = entry.extend({
     .describe("The latest 100, oldest first."),
 });
 
+export const pastableAdvice = advice.extend({
+  operations: z.array(advice.shape.operations.element.extend({ yaml: z.string().nullable() })),
+});
+
+export const verified = z.object({
+  operations: z.array(
+    z.object({
+      service: z.string(),
+      operation: z.string(),
+      checked: count,
+      outdated: count,
+      ratio: count,
+      low: count.describe("With high, the bounds of the true share at 95% confidence."),
+      high: count,
+      margin: count,
+      example: z.object({ messageKey: z.string(), at: time, ageMs: count, diff: z.string() }).nullable(),
+    }),
+  ),
+});
+
 export const diff = z.object({ lines: z.array(z.string()) });
 export const removed = z.object({ removed: count });
 export const failure = z.object({ error: z.string() });
@@ -131,5 +152,7 @@ export type Overview = z.output<typeof overview>;
 export type EntryRow = z.output<typeof entry>;
 export type EntryPage = z.output<typeof entryPage>;
 export type EntryDetail = z.output<typeof entryDetail>;
+export type PastableAdvice = z.output<typeof pastableAdvice>;
+export type Verified = z.output<typeof verified>;
 export type Diff = z.output<typeof diff>;
 export type Health = z.output<typeof health>;

@@ -25,16 +25,13 @@ export interface GatewayDeps {
     response: ServerResponse,
     route: { service: Service; path: string; gatewayUrl: string },
   ): Promise<void>;
-  /** Answers reports of changes in a source. */
-  changed(request: IncomingMessage, response: ServerResponse, source: string): Promise<void>;
   log: Log;
 }
 
 const NO_BODY = Buffer.alloc(0);
 
 /** The port that SOAP clients call. */
-export function gatewayHandler(deps: GatewayDeps): RequestListener {
-  const { services, calls, accessLog, invalidation, changed, log } = deps;
+export function gatewayHandler({ services, calls, accessLog, invalidation, log }: GatewayDeps): RequestListener {
   const pins = new WeakMap<Socket, PinnedConnection>();
   const { inFlight } = calls.deps;
 
@@ -73,10 +70,6 @@ export function gatewayHandler(deps: GatewayDeps): RequestListener {
   return (request, response) => {
     const route = routeOf(request.url ?? "/", services);
     const { publicUrl, limits } = services.config;
-    if (route.kind === "changed") {
-      changed(request, response, route.source).catch((error: unknown) => failed(request, response, error));
-      return;
-    }
     const isLogged = accessLog.isOn && request.method === "POST" && route.kind !== "invalidation";
     const access = isLogged ? beginAccess(accessLog, response, route.service?.name) : undefined;
     if (route.kind === "unknown") {

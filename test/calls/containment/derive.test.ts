@@ -3,7 +3,7 @@ import { writeContainment } from "../../../src/calls/containment/provider-rule.j
 import { BOOKS_RULE, bookList, search } from "../../support/books.js";
 import { MINUTE, test } from "../../support/fixtures.js";
 import { freePort } from "../../support/http.js";
-import { fault, messageId, operation, responseCache, SIGNATURE, WSA } from "../../support/messages.js";
+import { messageId, operation, responseCache, SIGNATURE, WSA } from "../../support/messages.js";
 
 const BOOKS = [
   { id: 1, genre: "sf", price: "10.50" },
@@ -168,19 +168,6 @@ test("the provider can send the rule", async ({ world, provider }) => {
 });
 
 describe("verifyDerived", () => {
-  test.for([
-    ["other rows", bookList([BOOKS[0]])],
-    ["a fault", { status: 500, body: fault("Client") }],
-  ])("switches the rule off on every gateway when the provider gives %s", async ([, reply], { world, provider }) => {
-    const gateway = await afterBroad(world, { more: { verifyDerived: 1 } });
-    provider.answer(reply);
-    expect((await gateway.call(NARROW)).text).toBe(reply.body ?? reply);
-    expect(world.logs.join("")).toContain("the containment rule is off");
-    await expect.poll(() => world.sql`select from soapcache_private.learnt_rules`).toHaveLength(1);
-    const later = await afterBroad(world);
-    expect((await later.call(search({ genre: "sf", maxPrice: 19 }))).cache).toContain("fwd=miss");
-  });
-
   test("leaves a right rule on, and a failing provider decides nothing", async ({ world, provider }) => {
     const gateway = await afterBroad(world, { more: { verifyDerived: 1 } });
     provider.answer(bookList(CHEAP).replaceAll("\n", ""));

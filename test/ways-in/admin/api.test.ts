@@ -13,7 +13,7 @@ test("the description is valid OpenAPI; its routes need the token and are not on
   const routes = Object.entries(description.paths).flatMap(([path, methods]) =>
     Object.keys(methods).map((method) => [method, path]),
   );
-  expect(routes).toHaveLength(10);
+  expect(routes).toHaveLength(12);
   for (const [method, path] of [...routes, ["get", "/"], ["get", "/metrics"], ["get", "/api/openapi.json"]]) {
     const status = async (base, token) =>
       (await send(base + path, { method, headers: { Authorization: `Bearer ${token}` } })).status;

@@ -2,6 +2,7 @@ import puppeteer from "puppeteer-core";
 import { afterAll, beforeAll, describe, expect } from "vitest";
 import { ADMIN_TOKEN, MINUTE, test } from "../../support/fixtures.js";
 import { operation, result, track } from "../../support/messages.js";
+import { answerRates, sendRates } from "../../support/observing.js";
 import { has } from "../../support/tools.js";
 
 describe.skipIf(!has("/usr/bin/chromium", "--version"))("in Chromium", () => {
@@ -31,6 +32,25 @@ describe.skipIf(!has("/usr/bin/chromium", "--version"))("in Chromium", () => {
     };
     return { page, requests, errors, shows, press };
   }
+
+  test("advice shows its curve and its settings, and verify its example", async ({ world, provider }) => {
+    answerRates(world);
+    const gateway = await world.gateway({ service: { observe: true }, operation: { verify: 1 } });
+    await sendRates(world, gateway);
+    provider.answer(({ number }) => result(`<![CDATA[<img src=x>]]>${number}`));
+    for (const body of [track("1"), track("1")]) await gateway.call(body);
+    await gateway.core.calls.verifier.flush();
+
+    const { page, errors, shows } = await visit(world, `${gateway.adminUrl}/?token=${ADMIN_TOKEN}#advice`);
+    for (const text of ["GetRate on tracking", "- //Txn", "Do not cache", "21% to 100%", "<img src=x>"])
+      await shows(text);
+    await page.$eval(".chart svg", (chart) => chart.focus());
+    const readout = () => page.$eval(".readout", (line) => line.textContent);
+    const advised = await readout();
+    await page.keyboard.press("ArrowLeft");
+    expect(await readout()).not.toBe(advised);
+    expect([errors, await page.$$("img")]).toEqual([[], []]);
+  });
 
   test("by keyboard: find an entry, see its text and its change, invalidate it; the next call goes live", async ({
     world,
