@@ -12,8 +12,9 @@ const NAMES = [
   "batching",
   "invalidation",
   "sources",
-  "rows",
   "containment",
+  "advice",
+  "observe",
   "scale",
   "memory",
 ];

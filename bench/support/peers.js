@@ -47,13 +47,21 @@ export async function startVarnish(lab, provider) {
 
 let loads = 0;
 
-/** Posts `body` over 32 connections. Each "%d" in it becomes a number that no request has had. Any error fails the run. */
+/**
+ * Posts `body` over 32 connections. A "%d" in it becomes a number that no request has had, and beside that a "%k" one of
+ * 20,000 keys, the low ones more often. Any error fails the run.
+ */
 export async function wrk(lab, url, body, seconds) {
   const headers = Object.entries(HEADERS).map(([name, value]) => `wrk.headers["${name}"] = [[${value}]]`);
   const varied = `local n = ${++loads}000000000
     local template = wrk.format(nil, nil, nil, (wrk.body:gsub("%%d", "############")))
     local before, after = template:match("^(.-)############(.*)$")
-    function request() n = n + 1; return before .. string.format("%012d", n) .. after end`;
+    function request() n = n + 1; return before .. string.format("%012d", n) .. after end
+    if wrk.body:find("%%k") then
+      local numbered = request
+      before = before:gsub("Content%-Length: (%d+)", function(length) return "Content-Length: " .. (length + 3) end)
+      function request() return (numbered():gsub("%%k", string.format("%05d", 20000 * math.random() ^ 3))) end
+    end`;
   const script = `wrk.method = "POST"\nwrk.body = [[${body}]]\nwrk.headers.Host = "${new URL(url).host}"\n${headers.join("\n")}\n${body.includes("%d") ? varied : ""}`;
   const args = [
     "-c",
