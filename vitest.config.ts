@@ -5,6 +5,7 @@ const LONG = [
   "test/advice/population.test.ts",
   "test/app/slow-log-reader.test.ts",
   "test/app/workers/workers.test.ts",
+  "test/cache/sources/postgres.test.ts",
   "test/calls/containment/random-queries.test.ts",
   "test/cli/{advise,backup,check-live,commands,requests}.test.ts",
   "test/deploy/compose.test.ts",

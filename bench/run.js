@@ -12,6 +12,7 @@ const NAMES = [
   "batching",
   "invalidation",
   "sources",
+  "rows",
   "containment",
   "advice",
   "observe",

@@ -1,4 +1,4 @@
-import { installScript } from "../dist/cache/sources/triggers.js";
+import { installScript } from "../dist/cache/sources/databases/postgres-triggers.js";
 import { startGateway } from "../dist/index.js";
 import { runScript } from "../dist/storage/database/sql-text.js";
 import { figure, interleaved, row, target, timed } from "./support/figures.js";
@@ -92,7 +92,7 @@ async function compare(lab, provider, callsPerDay) {
 
 async function triggerCost(lab) {
   const [plain, triggered] = [await products(lab, 20_000), await products(lab, 20_000)];
-  await runScript(triggered.url, installScript(["products"]));
+  await runScript(triggered.url, installScript([{ table: "products" }]));
   const update = (sql) =>
     sql`update products set price = price + 1 where id = ${1 + Math.floor(Math.random() * 20_000)}`;
   const fourWriters = (sql) =>

@@ -33,7 +33,7 @@ function adapt({ default: _usual, ...node }, path, isDescribed) {
     return { description, anyOf: [items, { type: "array", items }] };
   } else if (!description && !isDescribed) undescribed.push(path);
   if (node.type === "object")
-    node.type = ["object", /(preload|columns|perCallFields)\.\*$/.test(path) ? "string" : "null"];
+    node.type = ["object", /(preload|columns|perCallFields|reads|writes)\.\*$/.test(path) ? "string" : "null"];
   return { description, ...node, propertyNames: undefined };
 }
 

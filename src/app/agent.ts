@@ -13,7 +13,7 @@ import { Shutdown } from "./shutdown.js";
 
 // The package's export soapcache/agent.
 
-export type { Agent, AgentEntry, RememberOptions } from "../ways-in/agent/agent.js";
+export type { Agent, AgentEntry, DataName, RememberOptions } from "../ways-in/agent/agent.js";
 
 /** A gateway's config, in which `services` may be left out. */
 export type AgentConfig = Partial<ConfigInput>;
@@ -34,7 +34,7 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
   const clock = options.clock ?? systemClock;
   const { errors } = inspectSettings(config);
   if (errors.length > 0) throw new UserError(errors.join("; "));
-  await requireSources(config);
+  for (const warning of await requireSources(config)) log.warn(warning);
 
   const isGuest = Object.keys(config.services).length === 0;
   const outage = new Outage(log, "starting the cache");
@@ -65,7 +65,7 @@ export async function startAgent(settings: AgentConfig | string = {}, options: A
   };
   return buildAgent({
     sources: config.sources,
-    requireColumn: (path) => requireSources(config, [path]),
+    requireColumn: async (path) => void (await requireSources(config, [path])),
     connected: () => running,
     close,
   });

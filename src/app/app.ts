@@ -40,7 +40,7 @@ const DEFAULT_ADMIN: Address = { host: "127.0.0.1", port: 8081 };
 export function startApp({ config, clock, log, output }: AppOptions): Promise<App> {
   const shutdown = new Shutdown(log);
   return shutdown.guard(async () => {
-    await requireSources(config);
+    for (const warning of await requireSources(config)) log.warn(warning);
     const gateway = config.workers === 1 ? await openGateway(config, shutdown) : undefined;
     const admin = await onConfiguredOrFreePort(config.admin.listen, DEFAULT_ADMIN, (address) =>
       Listener.open({
@@ -102,7 +102,7 @@ export function startApp({ config, clock, log, output }: AppOptions): Promise<Ap
     };
     prepareServices();
     const reload = async (next: Config): Promise<void> => {
-      await requireSources(next);
+      for (const warning of await requireSources(next)) log.warn(warning);
       await core.reload(next);
       await pool?.reload(services.config);
       await core

@@ -3,6 +3,7 @@ import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
 import { gatewayHandler } from "../ways-in/gateway/gateway.js";
 import { Listener } from "../ways-in/http/listener.js";
+import { ChangedService } from "../ways-in/invalidation/changed.js";
 import { InvalidationService } from "../ways-in/invalidation/web-service.js";
 import type { Core } from "./core.js";
 import type { Shutdown } from "./shutdown.js";
@@ -15,10 +16,17 @@ export async function openGateway({ listen, tls, limits }: Config, shutdown: Shu
 }
 
 export function serveGateway(listener: Listener, core: Core, shutdown: Shutdown, log: Log): void {
-  const { services, calls, accessLog, cache } = core;
-  const invalidation = new InvalidationService(cache.invalidations);
+  const { services, calls, accessLog, cache, sources } = core;
+  const { invalidations } = cache;
+  const { inFlight, clock } = calls.deps;
+  const invalidation = new InvalidationService(invalidations);
+  const changed = new ChangedService({ config: () => services.config, sources, invalidations, inFlight, clock });
   listener.serve(
-    gatewayHandler({ services, calls, accessLog, log, invalidation: (...args) => invalidation.handle(...args) }),
+    gatewayHandler({
+      ...{ services, calls, accessLog, log },
+      invalidation: (...args) => invalidation.handle(...args),
+      changed: (...args) => changed.handle(...args),
+    }),
   );
   shutdown.onStop(() => listener.close(services.longestCall));
 

@@ -5,7 +5,7 @@ import { describeError, UserError } from "../base/errors.js";
 import { createLog, type Log } from "../base/log.js";
 import { checkConfig, loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
-import { nearest } from "../config/values.js";
+import { nearest, suggestion } from "../config/values.js";
 import { type RawHeaders, withHeader } from "../formats/http/headers.js";
 import { AGENT_SERVICE } from "../storage/database/entry.js";
 
@@ -120,4 +120,9 @@ export function reloadSignal(log: Log): (reload: () => Promise<void>) => void {
       );
   });
   return begin;
+}
+
+export function requireSource({ sources }: Config, name: string): void {
+  if (Object.hasOwn(sources, name)) return;
+  throw new UserError(`there is no source "${name}" in the config${suggestion(name, Object.keys(sources))}`);
 }

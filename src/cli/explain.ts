@@ -9,6 +9,7 @@ import { type CallRequest, readRequest } from "../calls/request.js";
 import { LearntRules } from "../calls/rules/learnt-rules.js";
 import { loadConfig } from "../config/load.js";
 import type { Config } from "../config/schema.js";
+import type { DataName } from "../config/sources.js";
 import { formatDuration } from "../config/values.js";
 import { headerValue, parseMediaType, unquote } from "../formats/http/headers.js";
 import { createPool } from "../storage/database/database.js";
@@ -91,12 +92,16 @@ function factsOf(plan: Plan, { headers }: CallRequest, cause: string | undefined
     variesBy: variesBy.length > 0 ? variesBy : undefined,
     perCall: perCall.length > 0 ? perCall : undefined,
     credentials: settings?.credentials,
-    reads: settings?.reads.length ? settings.reads : undefined,
-    writes: plan.writes ? plan.rule?.settings.writes : undefined,
+    reads: settings?.reads.length ? settings.reads.map(describeUse) : undefined,
+    writes: plan.writes ? plan.rule?.settings.writes.map(describeUse) : undefined,
     predicates: query && (query.clauses.length > 0 ? query.clauses.map(describeClause) : ["none"]),
     fields: query?.fields,
     notDerived: cached?.underived,
   };
+}
+
+function describeUse(given: DataName): string {
+  return typeof given === "string" ? given : `${given.name} (row ${given.row})`;
 }
 
 /** What gateways have learnt from the provider, if the database is there to ask. */

@@ -112,7 +112,9 @@ function addSetup(program: Command): void {
   );
   withJson(
     command(program, "token [service]", "print a service's invalidation token, or the admin token", "token tracking"),
-  ).action(async (service, options) => (await import("./secrets.js")).printToken(service, options));
+  )
+    .option("--source <name>", "print the token with which changes in this source are reported")
+    .action(async (service, options) => (await import("./secrets.js")).printToken(service, options));
 }
 
 function addAdvice(program: Command): void {

@@ -1,7 +1,7 @@
 import { UserError } from "../base/errors.js";
-import { adminToken, invalidationToken } from "../config/secrets.js";
+import { adminToken, invalidationToken, sourceToken } from "../config/secrets.js";
 import { runningUrl } from "../storage/database/embedded/server.js";
-import { type CommonOptions, loadOrDefault, report, requireService } from "./common.js";
+import { type CommonOptions, loadOrDefault, report, requireService, requireSource } from "./common.js";
 
 export function printDatabaseUrl(options: CommonOptions): void {
   const config = loadOrDefault(options);
@@ -11,9 +11,13 @@ export function printDatabaseUrl(options: CommonOptions): void {
   report(options, { url }, url);
 }
 
-export function printToken(service: string | undefined, options: CommonOptions): void {
+export function printToken(service: string | undefined, options: CommonOptions & { source?: string }): void {
+  const { source } = options;
+  if (source !== undefined && service) throw new UserError("name a service or --source, not both");
   const config = loadOrDefault(options);
   if (service) requireService(config, service);
-  const token = service ? invalidationToken(config, service) : adminToken(config);
+  if (source !== undefined) requireSource(config, source);
+  const own = service ? invalidationToken(config, service) : source && sourceToken(config, source);
+  const token = own || adminToken(config);
   report(options, { token }, token);
 }

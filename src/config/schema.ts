@@ -3,7 +3,7 @@ import { UserError } from "../base/errors.js";
 import { LOG_LEVELS } from "../base/log.js";
 import { collisionOf } from "./routes.js";
 import { service } from "./service.js";
-import { dataPathOf, source } from "./sources.js";
+import { checkDataName, source } from "./sources.js";
 import {
   address,
   choice,
@@ -85,7 +85,7 @@ export const configSchema = section({
     for (const [pattern, settings] of Object.entries(operations)) {
       for (const key of ["reads", "writes"] as const) {
         try {
-          for (const given of settings[key]) dataPathOf(given, value.sources);
+          for (const given of settings[key]) checkDataName(given, value.sources);
         } catch (error) {
           if (!(error instanceof UserError)) throw error;
           const path = ["services", serviceName, "operations", pattern, key];

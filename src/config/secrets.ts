@@ -51,3 +51,7 @@ export function bridgePassword(config: Config): string {
 export function invalidationToken(config: Config, service: string): string {
   return config.services[service]?.invalidationToken ?? new Secrets(config).derive("invalidation", service);
 }
+
+export function sourceToken(config: Config, source: string): string {
+  return config.sources[source]?.token ?? new Secrets(config).derive("source", source);
+}

@@ -5,6 +5,7 @@ import { expressionsIn, MESSAGE_SETTINGS, type Placed, schedule } from "./messag
 import { fitsPattern } from "./patterns.js";
 import { providerTls, routePath, throttle, upstreamUrl } from "./provider.js";
 import { keepsEntries, retiringSettings } from "./retiring.js";
+import { dataName, partsOf } from "./sources.js";
 import { sqlCredentialNames, sqlSettings } from "./sql.js";
 import { choice, duration, flag, fraction, integer, interval, list, mapping, section, text, url } from "./values.js";
 
@@ -39,8 +40,8 @@ const operation = section({
   history: keepsEntries(integer(0, 1_000_000).prefault(10)),
   keepRequest: keepsEntries(flag.prefault(false)),
   refresh: keepsEntries(flag.prefault(false)),
-  reads: list(text).prefault([]),
-  writes: list(text).prefault([]),
+  reads: list(dataName).prefault([]),
+  writes: list(dataName).prefault([]),
   containment: containment.optional(),
   verify: keepsEntries(fraction.prefault(0)),
   verifyDerived: keepsEntries(fraction.prefault(0)),
@@ -144,6 +145,11 @@ function operationProblems(settings: OperationConfig, config: ServiceConfig): Pr
     ...(settings.messageKey ?? []).map((source) => ({ path: ["messageKey"], source })),
     { path: ["onlyIf"], source: settings.onlyIf, role: "tests" },
     { path: ["ttlFrom"], source: settings.ttlFrom, role: "tests" },
+    ...(["reads", "writes"] as const).flatMap((key) =>
+      settings[key].map(
+        (given, index): Placed => ({ path: [key, index, "row"], source: partsOf(given).row, role: "tests" }),
+      ),
+    ),
     ...expressionsIn(settings),
   ];
   const neverCached = settings.writes.length > 0 || (settings.ttl === undefined && !config.providerRules);

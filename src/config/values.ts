@@ -139,6 +139,11 @@ export function nearest(name: string, known: readonly string[]): string | undefi
   return known[lowerCase.indexOf(closest(name.toLowerCase(), lowerCase))];
 }
 
+/** For the end of a sentence that says that a name is unknown. */
+export function suggestion(name: string, known: readonly string[]): string {
+  return known.length > 0 ? `; did you mean "${nearest(name, known)}"?` : "";
+}
+
 /** The one problem to report. A misspelt key also shows as a missing one, and the spelling is the cause. */
 export function mainProblem({ issues }: z.ZodError): { path: PropertyKey[]; text: string } {
   const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? (issues[0] as z.core.$ZodIssue);

@@ -1,4 +1,4 @@
-import { installScript } from "../../src/cache/sources/triggers.js";
+import { installScript } from "../../src/cache/sources/databases/postgres-triggers.js";
 import { runScript } from "../../src/storage/database/sql-text.js";
 import { operation, result, textIn } from "./messages.js";
 
@@ -18,7 +18,7 @@ export async function openShop(world, table) {
     create table products (prodid text primary key, name text, type text, description text, price numeric);
     insert into products values ('P12345', 'Gate', 'Valve', 'brass', 10), ('P2', 'Elbow', 'Pipe', 'steel', 20)`)
     .simple();
-  if (table.watch === "trigger") await runScript(url, installScript(["products"]));
+  if (table.watch === "trigger") await runScript(url, installScript([{ table: "products" }]));
 
   const truth = async (name) => (await sql.unsafe(QUERIES[name][0]).values()).join(";");
   world.provider.answer(async ({ text }) => result(await truth(/<(Q\d)/.exec(text)[1])));

@@ -84,3 +84,37 @@ describe.each(RELEASES)("a source that $name watched", (release) => {
     });
   });
 });
+
+describe.each(RELEASES)("triggers that $name installed, on a table that is then given a key", (release) => {
+  const site = new Site();
+  beforeAll(() => site.open());
+  afterAll(() => site.close());
+
+  test("they outdate every row, and only the changed one once they are installed again", async () => {
+    const database = await site.createDatabase();
+    const shop = site.connect(database);
+    await shop`create table orders as select id, 0 as status from generate_series(1, 2) id`;
+    const configure = (table, reads) =>
+      site.configure(
+        { orders: tracking({ operation: { ttl: "forever", reads } }) },
+        { sources: { shop: { database, tables: { orders: { watch: "trigger", ...table } } } } },
+      );
+    configure({}, "shop.orders");
+    await site.cli(release, "sources", "install");
+    configure({ key: "id" }, { name: "shop.orders", row: "//TrackingNumber" });
+    expect((await site.json(CURRENT, "check")).warnings.join()).toContain("its triggers do not log id");
+
+    const gateway = await site.serve(CURRENT);
+    const status = async (id) => (await gateway.call("orders", track(id))).cache;
+    const secondAfterChangeToFirst = async () => {
+      for (const id of [1, 2]) await eventually(() => status(id), "soapcache; hit");
+      await shop`update orders set status = status + 1 where id = 1`;
+      await eventually(() => status(1), "soapcache; fwd=miss; stored");
+      return await status(2);
+    };
+    expect(await secondAfterChangeToFirst()).toBe("soapcache; fwd=miss; stored");
+    await site.cli(CURRENT, "sources", "install");
+    await eventually(() => status(2), "soapcache; fwd=miss; stored");
+    expect(await secondAfterChangeToFirst()).toBe("soapcache; hit");
+  });
+});

@@ -6,6 +6,7 @@ import { type Repeating, repeat, within } from "../../base/timing.js";
 import type { Sql } from "../../storage/database/database.js";
 import {
   covers,
+  EVERY_ROW,
   type Invalidation,
   type InvalidationRecord,
   type KeyParts,
@@ -161,7 +162,7 @@ export class Invalidations {
       for (const label of record.labels ?? []) labels.add(FIRST_PART.exec(label)?.[0] ?? label);
       this.waiting.delete(content);
     }
-    const byLabel = labels.size > 0 ? [{ labels: [...labels] }] : [];
+    const byLabel = labels.size > 0 ? [{ labels: [...labels].flatMap((label) => [label, label + EVERY_ROW]) }] : [];
     return [...[...services].map((service) => ({ service })), ...byLabel];
   }
 

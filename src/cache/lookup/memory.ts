@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import { covers, type Entry, type Invalidation, isPlain, listingsIn } from "../../storage/database/entry.js";
+import { covers, type Entry, EVERY_ROW, type Invalidation, isPlain, listingsIn } from "../../storage/database/entry.js";
 import { Directory } from "./directory.js";
 
 /** The entries of one service key, arranged so that an invalidation finds its own without looking at the rest. */
@@ -12,6 +12,8 @@ interface Group {
 
 /** What an entry costs beyond its body and keys: objects, headers, index slots and the allocator's own. */
 const ENTRY_OVERHEAD = 1500;
+/** Few entries share a row's label, so each has a text and a set of readers of its own. */
+const ROW_LABEL_OVERHEAD = 300;
 
 /** The newest entries by use, bounded in bytes. */
 export class MemoryTier {
@@ -118,7 +120,8 @@ export class MemoryTier {
 function sizeOf(entry: Entry): number {
   const { body, key, meta } = entry;
   const query = listingsIn(entry).length > 0 ? 3 * JSON.stringify(meta).length : 0;
-  return body.length + 2 * (key.serviceKey.length + key.messageKey.length) + query + ENTRY_OVERHEAD;
+  const rows = ROW_LABEL_OVERHEAD * (key.reads?.filter((label) => label.includes(EVERY_ROW)).length ?? 0);
+  return body.length + 2 * (key.serviceKey.length + key.messageKey.length) + query + rows + ENTRY_OVERHEAD;
 }
 
 function variantsIn(held: Entry | Set<Entry> | undefined): Entry[] {

@@ -1,80 +1,103 @@
 import { digestOf } from "../../base/digest.js";
 import type { TableConfig } from "../../config/sources.js";
-import type { Sql } from "../../storage/database/database.js";
-import { identifier, literal } from "../../storage/database/sql-text.js";
-import { factsOf, tableIdentifier } from "./catalog.js";
-
-/** Stands for a table's rows: which there are. No column can have either name. */
-export const ROWS = "";
-/** Stands for the columns that have no period of their own. */
-export const OTHER_COLUMNS = " ".repeat(64);
+import { type Group, OTHER_COLUMNS, ROWS, type Snapshot, type TableFacts } from "./databases/database.js";
+import { type Picture, pictureOf } from "./pictures.js";
 
 export interface Digest {
   values: string;
-  /** Digests of all columns and of the rows' xmin, where the role can read them. */
+  /** Digests of all columns and of what shows a row to have been written, where the role can read them. */
   whole?: string | undefined;
   writes?: string | undefined;
 }
 
-type Session = Pick<Sql, "unsafe">;
+/** What one check saw. A column that the table lacks has no digest. */
+export interface Checked {
+  digests: Map<string, Digest>;
+  /** Set if the table was scanned. */
+  picture?: Picture | undefined;
+}
 
-/** The same values must give the same text, and a policy that hides rows must fail the check, not blind it. */
-const SETTINGS = "set local timezone = 'UTC'; set local datestyle = 'ISO'; set local extra_float_digits = 3";
+/** A picture of each row is stored and read at each check, so a larger table goes by its columns alone. */
+const MOST_ROWS = 50_000;
+const MOST_VALUES = 250_000;
 
 export function queryFor({ columns, check }: TableConfig, column: string): string | undefined {
   return (Object.hasOwn(columns, column) ? columns[column]?.check : undefined) ?? check;
 }
 
-/** One check: digests of these columns, from one snapshot and at most one scan of our own. One that the table lacks has none. */
-export async function digestsOf(
-  sql: Sql,
-  table: string,
-  config: TableConfig,
-  columns: readonly string[],
-): Promise<Map<string, Digest>> {
-  const digests = new Map<string, Digest>();
-  await sql.begin("isolation level repeatable read read only", async (session) => {
-    await session.unsafe(SETTINGS).simple();
-    for (const query of new Set(columns.map((column) => queryFor(config, column)))) {
-      const served = columns.filter((column) => queryFor(config, column) === query);
-      if (query === undefined) {
-        for (const [column, digest] of await scan(session, table, config, served)) digests.set(column, digest);
-      } else {
-        // As text, or the driver would round times to milliseconds.
-        const rows = await session.unsafe(`select q::text as line from (\n${query.replace(/[;\s]+$/, "")}\n) q`);
-        const values = digestOf(rows.map((row) => row.line).sort());
-        for (const column of served) digests.set(column, { values });
-      }
-    }
-  });
-  return digests;
+/** Whether a probe can tell which rows changed. The user's own query cannot. */
+export function probesRows({ key, check, columns }: TableConfig): boolean {
+  return key !== undefined && check === undefined && Object.values(columns).every((one) => one.check === undefined);
 }
 
-/** Each value is hashed with its row's key, so a swap shows. With no key, the whole row stands in for it. */
-async function scan(
-  session: Session,
+export function mostRowsProbed({ columns }: TableFacts): number {
+  return Math.min(MOST_ROWS, Math.floor(MOST_VALUES / columns.length));
+}
+
+/** Digests of these columns, from the user's queries and at most one scan of our own. */
+export async function checkColumns(
+  snapshot: Snapshot,
   table: string,
   config: TableConfig,
   wanted: readonly string[],
-): Promise<[string, Digest][]> {
-  const facts = await factsOf(session, table);
+): Promise<Checked> {
+  const checked: Checked = { digests: new Map() };
+  for (const query of new Set(wanted.map((column) => queryFor(config, column)))) {
+    const served = wanted.filter((column) => queryFor(config, column) === query);
+    if (query !== undefined) {
+      const values = digestOf((await snapshot.linesOf(query.replace(/[;\s]+$/, ""))).sort());
+      for (const column of served) checked.digests.set(column, { values });
+      continue;
+    }
+    const columns = present(served, await requireTable(snapshot, table));
+    const scan = await snapshot.scan(table, { columns, listed: Object.keys(config.columns) });
+    const whole = totalOf(scan.groups, (group) => group.whole);
+    const writes = totalOf(scan.groups, (group) => group.writes);
+    for (const [index, column] of columns.entries()) {
+      checked.digests.set(column, { values: totalOf(scan.groups, ({ sums }) => sums[index]) ?? "", whole, writes });
+    }
+    checked.picture = pictureOf(scan, { columns: [], byKey: false });
+  }
+  return checked;
+}
+
+/** One scan of every column. The picture holds all that it saw, so the digests only say which columns there are. */
+export async function checkRows(
+  snapshot: Snapshot,
+  table: string,
+  key: string,
+  wanted: readonly string[],
+): Promise<Checked> {
+  const facts = await requireTable(snapshot, table);
+  const byKey = facts.keyable.includes(key) && !(await snapshot.hasMoreRows(table, mostRowsProbed(facts)));
+  const columns = [ROWS, ...facts.columns];
+  const scan = await snapshot.scan(table, { columns, listed: [], key: byKey ? key : undefined });
+  return {
+    digests: new Map(present(wanted, facts).map((column) => [column, { values: "" }])),
+    picture: pictureOf(scan, { columns, byKey }),
+  };
+}
+
+async function requireTable(snapshot: Snapshot, table: string): Promise<TableFacts> {
+  const facts = await snapshot.factsOf(table);
   if (!facts) throw new Error(`there is no table "${table}"`);
-  const columns = wanted.filter((column) => [ROWS, OTHER_COLUMNS, ...facts.columns].includes(column));
-  const key = facts.key.length > 0 ? facts.key.map((name) => `t.${identifier(name)}`) : ["t.*"];
-  const sum = (...parts: string[]): string =>
-    `count(*) || ':' || coalesce(sum(hashtextextended(row(${parts.join(", ")})::text, 0)), 0)`;
-  const listed = `array[${Object.keys(config.columns).map(literal).join(", ")}]::text[]`;
-  const sums = columns.map((column) => {
-    if (column === ROWS) return sum(...key);
-    return sum(...key, column === OTHER_COLUMNS ? `to_jsonb(t.*) - ${listed}` : `t.${identifier(column)}`);
-  });
-  const extras = facts.showsWrites ? [sum("t.*"), sum("t.xmin")] : [];
-  await session.unsafe("set local row_security = off");
-  const [row = []] = await session
-    .unsafe(`select ${[...sums, ...extras].join(", ")} from ${tableIdentifier(table)} t`)
-    .values();
-  const [whole, writes] = row.slice(columns.length);
-  return columns.map((column, index) => [column, { values: row[index], whole, writes }]);
+  return facts;
+}
+
+function present(columns: readonly string[], facts: TableFacts): string[] {
+  return columns.filter((column) => [ROWS, OTHER_COLUMNS, ...facts.columns].includes(column));
+}
+
+/** Stored versions are in this form, so it never changes. */
+function totalOf(groups: readonly Group[], sumIn: (group: Group) => string | undefined): string | undefined {
+  let [count, total] = [0n, 0n];
+  for (const group of groups) {
+    const sum = sumIn(group);
+    if (!sum) return undefined;
+    count += BigInt(group.count);
+    total += BigInt(sum);
+  }
+  return `${count}:${total}`;
 }
 
 /**

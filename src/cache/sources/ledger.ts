@@ -4,7 +4,7 @@ import type { DataPath } from "../../config/sources.js";
 import type { SourceVersion, VersionTable } from "../../storage/database/versions.js";
 import type { Follower } from "../lookup/follower.js";
 import type { Invalidations } from "../lookup/invalidations.js";
-import { changeLabels } from "./labels.js";
+import { changeLabels, type DataUse } from "./labels.js";
 
 /** A table's rows, or one column: the thing that has a version. */
 export interface Unit {
@@ -15,6 +15,8 @@ export interface Unit {
 export interface Sighting extends Unit {
   version: string;
   checkedAt: number;
+  /** What a new version outdates, if that is known to be less than all of the path. */
+  changes?: readonly DataUse[] | undefined;
 }
 
 export interface LedgerDeps {
@@ -53,12 +55,17 @@ export class Ledger {
     const { table, invalidations, clock } = this.deps;
     try {
       this.requireDatabase();
-      const rows = sightings.map(({ path, ...seen }) => ({ ...seen, labels: changeLabels([path]) }));
+      const rows = sightings.map(({ path, changes = [{ path }], ...seen }) => ({
+        ...seen,
+        labels: changeLabels(changes),
+      }));
       await this.adopt(sightings, await table.record(rows, clock.now()));
     } catch (error) {
       // What is known to be outdated must not even stand in as a stale copy.
       const changed = sightings.filter(({ id, version }) => this.known.get(id)?.version !== version);
-      const labels = changeLabels(changed.map(({ path }) => path));
+      // With no rows, since each try would add to those that wait for the database.
+      const paths = changed.flatMap(({ path, changes }) => changes?.map((change) => change.path) ?? [path]);
+      const labels = changeLabels(paths.map((path) => ({ path })));
       if (labels.length > 0) await invalidations.invalidateSoon([{ labels }]);
       throw error;
     }
@@ -72,6 +79,6 @@ export class Ledger {
     const { follower } = this.deps;
     if (follower.epoch < epoch) await follower.catchUp();
     if (follower.epoch < epoch) throw new Error("the invalidation log cannot be read");
-    for (const version of versions) this.known.set(version.id, version);
+    for (const { id, version, checkedAt } of versions) this.known.set(id, { id, version, checkedAt });
   }
 }

@@ -3,17 +3,19 @@ import type { Clock } from "../../base/clock.js";
 import { redactUrl } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
 import type { SourceConfig, TableConfig } from "../../config/sources.js";
-import type { Sql } from "../../storage/database/database.js";
 import type { Locks } from "../../storage/database/locks.js";
 import type { Watch } from "../lookup/freshness.js";
-import { digestsOf, nextVersion, OTHER_COLUMNS, queryFor, ROWS } from "./digests.js";
-import { type Ledger, type Unit, unitOf } from "./ledger.js";
+import { OTHER_COLUMNS, ROWS, type SourceDatabase } from "./databases/database.js";
+import { checkColumns, checkRows, nextVersion, probesRows, queryFor } from "./digests.js";
+import { type DataUse, withKeyChange } from "./labels.js";
+import { type Ledger, type Sighting, type Unit, unitOf } from "./ledger.js";
+import { compare, type Picture } from "./pictures.js";
 import type { SourceState } from "./state.js";
 
 export interface ProbeDeps {
   name: string;
   config: SourceConfig;
-  sql: Sql;
+  database: SourceDatabase;
   ledger: Ledger;
   locks: Locks;
   state: SourceState;
@@ -34,6 +36,9 @@ const MOST_ROUNDS = 3;
 export class Probe {
   private readonly units = new Map<string, TimedUnit>();
   private readonly settings: TableConfig;
+  /** Set if it tells rows apart. Its picture then finds every change, and the units only keep the time. */
+  private readonly key: string | undefined;
+  private readonly pictureUnit: Unit;
   private running: { done: Promise<boolean>; since: number } | undefined;
 
   constructor(
@@ -41,12 +46,17 @@ export class Probe {
     private readonly deps: ProbeDeps,
   ) {
     this.settings = deps.config.tables[table] as TableConfig;
+    this.key = probesRows(this.settings) ? this.settings.key : undefined;
+    this.pictureUnit = unitOf([deps.name, table], ["picture", redactUrl(deps.config.database ?? ""), this.key]);
   }
 
   /** For the readers of these columns; undefined among them is the whole table. */
   watch(columns: readonly (string | undefined)[]): Watch {
     const all = [OTHER_COLUMNS, ...Object.keys(this.settings.columns)];
-    const units = [ROWS, ...columns.flatMap((column) => column ?? all)].map((column) => this.unit(column));
+    const read = [ROWS, ...columns.flatMap((column) => column ?? all)];
+    // A key that is not the primary one can change while the rows stay the same.
+    if (this.settings.key && !this.key) read.push(this.settings.key);
+    const units = read.map((column) => this.unit(column));
     return {
       holds: (now, since) => now < this.lapseOf(units, since),
       renew: (since) => this.renew(() => this.lapseOf(units, since)),
@@ -58,6 +68,7 @@ export class Probe {
     const { columns, validFor } = this.settings;
     const listed = column === OTHER_COLUMNS ? Object.keys(columns) : undefined;
     const method = [redactUrl(config.database ?? ""), queryFor(this.settings, column), listed];
+    if (this.key) method.push(this.key);
     const unit = this.units.get(column) ?? {
       ...unitOf(column === ROWS ? [name, this.table] : [name, this.table, column], method),
       column,
@@ -124,34 +135,39 @@ export class Probe {
 
   /** Checks all that has lapsed. A scan sees inserts and deletes as well, whatever the table's own period. */
   private async check(lapsedAt: () => number): Promise<void> {
-    const { sql, ledger, clock, state } = this.deps;
+    const { table, settings, key } = this;
+    const { database, ledger, clock, state } = this.deps;
     const now = clock.now();
-    const due = [...this.units.values()].filter((unit) => this.lapseOf([unit]) <= now);
-    const scans = due.some(({ column }) => queryFor(this.settings, column) === undefined);
+    const due = [...this.units.values()].filter((unit) => key || this.lapseOf([unit]) <= now);
+    const scans = due.some(({ column }) => queryFor(settings, column) === undefined);
     const units = [...new Set(scans ? [this.unit(ROWS), ...due] : due)];
+    const columns = units.map(({ column }) => column);
+    if (scans) await ledger.load([this.pictureUnit]);
     state.checks++;
-    const digests = await digestsOf(
-      sql,
-      this.table,
-      this.settings,
-      units.map(({ column }) => column),
+    const { digests, picture } = await database.inSnapshot((snapshot) =>
+      key ? checkRows(snapshot, table, key, columns) : checkColumns(snapshot, table, settings, columns),
     );
-    await ledger.record(
-      units.flatMap((unit) => {
-        const digest = digests.get(unit.column);
-        if (!digest) return [];
-        const known = ledger.get(unit.id);
-        const version = nextVersion(known?.version, digest);
-        return {
-          id: unit.id,
-          path: unit.path,
-          version,
-          checkedAt: known && !due.includes(unit) ? known.checkedAt : now,
-        };
-      }),
-    );
+    const sightings = units.flatMap((unit): Sighting[] => {
+      const digest = digests.get(unit.column);
+      if (!digest) return [];
+      const known = ledger.get(unit.id);
+      const version = nextVersion(known?.version, digest);
+      const checkedAt = known && !due.includes(unit) ? known.checkedAt : now;
+      return [{ id: unit.id, path: unit.path, version, checkedAt, changes: key ? [] : this.widened([unit]) }];
+    });
+    await ledger.record([...sightings, ...(picture ? this.newsIn(picture, now) : [])]);
     // A missing column fails its own readers alone.
     const missing = units.find(({ column }) => !digests.has(column));
     if (missing && lapsedAt() < now) throw new Error(`the table "${this.table}" has no column "${missing.column}"`);
+  }
+
+  private newsIn(picture: Picture, now: number): Sighting[] {
+    const stored = this.deps.ledger.get(this.pictureUnit.id)?.version;
+    const { version, changes } = compare(this.pictureUnit.path, stored, picture, now);
+    return version === stored ? [] : [{ ...this.pictureUnit, version, changes: this.widened(changes), checkedAt: now }];
+  }
+
+  private widened(changes: readonly DataUse[]): DataUse[] {
+    return changes.map((change) => withKeyChange(change, { [this.deps.name]: this.deps.config }));
   }
 }

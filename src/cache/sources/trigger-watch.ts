@@ -1,27 +1,28 @@
 import { redactUrl } from "../../base/errors.js";
 import { type Repeating, repeat, within } from "../../base/timing.js";
-import type { Sql } from "../../storage/database/database.js";
 import { TRUST_MS } from "../lookup/follower.js";
 import type { Watch } from "../lookup/freshness.js";
-import { connectSource } from "./catalog.js";
-import { type Sighting, unitOf } from "./ledger.js";
+import { changesIn, cursorOf, entriesSince } from "./change-log.js";
+import { notInstalled, type SourceDatabase, type TriggerState, triggeredTables } from "./databases/database.js";
+import { openSource } from "./databases/open.js";
+import { withKeyChange } from "./labels.js";
+import { type Sighting, type Unit, unitOf } from "./ledger.js";
 import type { ProbeDeps } from "./probe.js";
-import { notInstalled, readMarks, type TableMarks, triggeredTables } from "./triggers.js";
 
 /** Polling, because NOTIFY would make the source's commits queue for one lock. */
 const POLL_MS = 200;
 const CATCH_UP_WAIT_MS = 100;
 
-/** Follows the marks that a source's triggers leave, and knows when it may have missed some. */
+/** Follows the marks and logs that a source's triggers leave, and knows when it may have missed some. */
 export class TriggerWatch {
-  private readonly sql: Sql;
+  private readonly database: SourceDatabase;
   /** By table, when the last reading that was applied here began. */
   private readonly readAt = new Map<string, number>();
   private reading: { done: Promise<void>; since: number } | undefined;
   private polling: Repeating | undefined;
 
-  constructor(private readonly deps: Omit<ProbeDeps, "sql" | "locks">) {
-    this.sql = connectSource({ ...deps.config, timeout: 2000 }, 1);
+  constructor(private readonly deps: Omit<ProbeDeps, "database" | "locks">) {
+    this.database = openSource({ url: deps.config.database as string, timeout: 2000, connections: 1 });
   }
 
   async start(): Promise<void> {
@@ -35,7 +36,7 @@ export class TriggerWatch {
   async stop(): Promise<void> {
     const stopped = this.polling?.stop();
     this.polling = undefined;
-    await this.sql.end({ timeout: 0 });
+    await this.database.close();
     await stopped;
   }
 
@@ -60,16 +61,15 @@ export class TriggerWatch {
   }
 
   private async read(since: number): Promise<void> {
-    const { config, ledger, state } = this.deps;
+    const { ledger, state } = this.deps;
     try {
-      const tables = await readMarks(this.sql, triggeredTables(config));
-      const watched = tables.filter(({ rows }) => rows !== null);
-      const news = watched
-        .flatMap((marks) => this.sightings(marks))
-        .filter(({ id, version }) => ledger.get(id)?.version !== version);
+      const tables = await this.readTriggers();
+      const sightings: Sighting[] = [];
+      for (const table of tables) sightings.push(...(await this.sightings(table)));
+      const news = sightings.filter(({ id, version }) => ledger.get(id)?.version !== version);
       if (news.length > 0) await ledger.record(news);
-      for (const { table } of watched) this.readAt.set(table, since);
-      const unwatched = tables.filter(({ rows }) => rows === null).map(({ table }) => table);
+      for (const { table, kind } of tables) if (kind !== "missing") this.readAt.set(table, since);
+      const unwatched = tables.filter(({ kind }) => kind === "missing").map(({ table }) => table);
       if (unwatched.length > 0) throw new Error(notInstalled(unwatched));
       state.worked();
     } catch (error) {
@@ -79,13 +79,46 @@ export class TriggerWatch {
     }
   }
 
-  private sightings({ table, rows, columns }: TableMarks): Sighting[] {
-    const { name, config, clock } = this.deps;
-    const seen = (version: string, ...column: string[]): Sighting => ({
-      ...unitOf([name, table, ...column], ["trigger", redactUrl(config.database ?? "")]),
-      version,
-      checkedAt: clock.now(),
+  /** What it gives is at least as new as the ledger's cursors, which other gateways move too. */
+  private async readTriggers(): Promise<TriggerState[]> {
+    const { config, ledger } = this.deps;
+    const tables = triggeredTables(config).map(({ table }) => table);
+    const states = await this.database.readTriggers(tables);
+    const behind = states.flatMap((state) => {
+      const unit = this.logUnit(state.table);
+      const cursor = ledger.get(unit.id)?.version;
+      return state.kind === "log" && cursor !== cursorOf(state) ? { ...unit, cursor } : [];
     });
-    return [seen(rows as string), ...Object.entries(columns).map(([column, version]) => seen(version, column))];
+    if (behind.length === 0) return states;
+    // If this fails, so will the recording, which outdates the readers in this process.
+    await ledger.load(behind).catch(() => undefined);
+    const hasMoved = behind.some(({ id, cursor }) => ledger.get(id)?.version !== cursor);
+    return hasMoved ? await this.database.readTriggers(tables) : states;
+  }
+
+  private async sightings(state: TriggerState): Promise<Sighting[]> {
+    const { name, config, ledger, clock } = this.deps;
+    const { table } = state;
+    const checkedAt = clock.now();
+    if (state.kind === "missing") return [];
+    if (state.kind === "marks") {
+      const seen = (version: string, ...column: string[]): Sighting => ({
+        ...unitOf([name, table, ...column], ["trigger", redactUrl(config.database ?? "")]),
+        version,
+        checkedAt,
+        changes: [withKeyChange({ path: [name, table, ...column] }, { [name]: config })],
+      });
+      return [seen(state.rows), ...Object.entries(state.columns).map(([column, version]) => seen(version, column))];
+    }
+    const unit = this.logUnit(table);
+    const cursor = ledger.get(unit.id)?.version;
+    const entries = await entriesSince(cursor, state, (places) => this.database.readLog(table, places));
+    const changes = entries && changesIn(entries, state, unit.path, config.tables[table]?.key);
+    return [{ ...unit, version: cursorOf(state), checkedAt, changes }];
+  }
+
+  private logUnit(table: string): Unit {
+    const { name, config } = this.deps;
+    return unitOf([name, table], ["log", redactUrl(config.database ?? ""), config.tables[table]?.key]);
   }
 }

@@ -124,11 +124,12 @@ function digestOfRest(body: Buffer): string {
   return digest;
 }
 
-function sizeOf({ operation, fields, values, secrets, cached }: Plan): number {
+function sizeOf({ operation, fields, values, secrets, cached, writes }: Plan): number {
   const named = [...secrets, ...(cached?.unkeyed ?? [])];
   const texts = [
     ...[operation?.expandedName, operation?.expandedName, cached?.key.serviceKey, cached?.key.messageKey],
     ...[...values, ...fields.map(({ id }) => id), ...named.map(({ name, value }) => name + value)],
+    ...[...(cached?.key.reads ?? []), ...(writes?.labels ?? [])],
     cached?.derivation && JSON.stringify(cached.derivation.query),
   ];
   const characters = texts.reduce((sum, text) => sum + (text?.length ?? 0), 0);

@@ -1,4 +1,5 @@
 import type { Demand } from "../../cache/lookup/freshness.js";
+import { changeLabels } from "../../cache/sources/labels.js";
 import { contentCodings, preferredCoding } from "../../formats/http/compression.js";
 import { hasAttachments, headerTokens, headerValue, withoutHeaders } from "../../formats/http/headers.js";
 import { addressingOf } from "../../formats/soap/addressing.js";
@@ -20,6 +21,7 @@ import type { Service } from "../service.js";
 import { demandOf } from "./demand.js";
 import { detach, type Plan, type Slot } from "./plan.js";
 import { questionFor } from "./question.js";
+import { usesIn } from "./rows.js";
 
 /** A request that has been understood. */
 interface Understood {
@@ -31,7 +33,7 @@ interface Understood {
   demand: Demand;
 }
 
-type Decision = Pick<Plan, "fields" | "values" | "slots" | "secrets" | "bypass" | "cached">;
+type Decision = Pick<Plan, "fields" | "values" | "slots" | "secrets" | "bypass" | "cached" | "writes">;
 
 const NOTHING = { fields: [], values: [], slots: [], secrets: [] };
 /** The encodings in which each ASCII character is one byte, and no other character holds such a byte. */
@@ -100,7 +102,12 @@ async function decide(call: Understood): Promise<Decision> {
       await secretsInRequest({ ...request, message, credentials, perCall: apart }, rule.credentials),
     );
     const slots = slotsOf(call, perCall);
-    const found = { ...fieldsOf([...perCall, ...contentIdsOf(message)]), secrets };
+    const written = rule.writesByRow && usesIn(rule.writesByRow, { message, credentials, perCall, secrets });
+    const found = {
+      ...fieldsOf([...perCall, ...contentIdsOf(message)]),
+      secrets,
+      ...(written && { writes: { labels: changeLabels(written), certain: true } }),
+    };
 
     const bypass = bypassOf(call, credentials);
     if (bypass) return { ...found, slots, bypass };

@@ -1,6 +1,7 @@
 import { digestOf } from "../../base/digest.js";
 import { redactUrl } from "../../base/errors.js";
 import type { Demand } from "../../cache/lookup/freshness.js";
+import { readerLabels } from "../../cache/sources/labels.js";
 import { headerValues, type RawHeaders } from "../../formats/http/headers.js";
 import type { Message } from "../../formats/soap/message.js";
 import { ADDRESSING_NS } from "../../formats/soap/names.js";
@@ -28,6 +29,7 @@ import type { CallRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
 import { type Cached, detach } from "./plan.js";
+import { usesIn } from "./rows.js";
 import { Search } from "./search.js";
 
 /** A request that may be cached. */
@@ -56,6 +58,8 @@ export async function questionFor(
   if (typeof keyRule === "string") throw new XPathError(keyRule);
   if (keyRule.serviceKey && !message.wholeBody) return "too-large";
 
+  const ofRows = rule.readsByRow && readerLabels(usesIn(rule.readsByRow, call));
+  const reads = ofRows ?? rule.reads;
   const parts = await keyOf({ ...call, headers: request.headers, path: request.path }, keyRule);
   if (keyRule.serviceKey && (await holdsSecret(parts.serviceKey, secrets))) return "credentials";
   const messageKey = await withoutSecrets(parts.messageKey, secrets, keyRule);
@@ -73,9 +77,10 @@ export async function questionFor(
     operation: operation.name,
     serviceKey: detach(parts.serviceKey),
     messageKey: detach(messageKey.text),
-    variant: digestOf([context, messageKey.kind, messageKey.shape]),
+    // A message key may leave out the row, and one entry cannot fall with one row for some and another for others.
+    variant: digestOf([context, messageKey.kind, messageKey.shape, ...(ofRows ?? [])]),
     reach: reachOf(!!derivation, named),
-    reads: labels.length > 0 ? [...(rule.reads ?? []), ...labels] : rule.reads,
+    reads: labels.length > 0 ? [...(reads ?? []), ...labels] : reads,
   });
 
   const coversBody = messageKey.kind === "default" || messageKey.kind === "exact";

@@ -1,6 +1,7 @@
 import type { Policy, Watch } from "../../cache/lookup/freshness.js";
 import type { Limits } from "../../config/schema.js";
 import type { OperationConfig, ServiceConfig } from "../../config/service.js";
+import type { DataPath } from "../../config/sources.js";
 import type { Expression } from "../../formats/xml/xpath.js";
 import type { ContainmentRule } from "../containment/query.js";
 import type { CredentialRule } from "../keys/credentials.js";
@@ -16,6 +17,12 @@ export interface ReplyRule {
   when: Expression;
   is: Meaning;
   ttl?: number | undefined;
+}
+
+/** An item of `reads` or `writes`. */
+export interface DeclaredUse {
+  path: DataPath;
+  row?: Expression | undefined;
 }
 
 /** All that the config and the provider say of one operation, resolved once and handed along with each of its calls. */
@@ -55,8 +62,11 @@ export interface OperationRule {
   /** Those that the gateway itself sends with each call. */
   secrets: readonly Secret[];
 
-  /** Labels of the data behind the provider. */
+  /** Labels of the data behind the provider, whatever the rows. */
   reads: string[] | undefined;
   writes: string[] | undefined;
+  /** Set where one of them has a `row`, so that the labels depend on the request. */
+  readsByRow: readonly DeclaredUse[] | undefined;
+  writesByRow: readonly DeclaredUse[] | undefined;
   watch: Watch | undefined;
 }

@@ -1,10 +1,10 @@
 import { digestOf } from "../../base/digest.js";
 import { scheduleOf } from "../../base/schedule.js";
-import { changeLabels, readerLabels } from "../../cache/sources/labels.js";
+import { changeLabels, readerLabels, withKeyChange } from "../../cache/sources/labels.js";
 import type { Sources } from "../../cache/sources/sources.js";
 import type { Config } from "../../config/schema.js";
 import { namespacesOf, type OperationConfig, type ServiceConfig } from "../../config/service.js";
-import { dataPathOf } from "../../config/sources.js";
+import { dataPathOf, partsOf } from "../../config/sources.js";
 import { sqlCredentialNames } from "../../config/sql.js";
 import type { Envelope } from "../../formats/soap/envelope.js";
 import type { Node } from "../../formats/xml/tree.js";
@@ -16,7 +16,7 @@ import type { PerCallRule } from "../keys/per-call.js";
 import type { KeyRule } from "../keys/request-key.js";
 import type { Secret } from "../keys/secret-search.js";
 import type { LearntRule, ProviderRule } from "./learnt-rules.js";
-import type { OperationRule } from "./operation-rule.js";
+import type { DeclaredUse, OperationRule } from "./operation-rule.js";
 import { fingerprintOf, stampOf, takesUnstamped } from "./stamp.js";
 
 /** What all operations of one service have in common. */
@@ -42,9 +42,15 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
   const perCallFields = [...settings.perCallFields, ...service.perCallFields];
   const replies = [...settings.replies, ...service.replies].map((rule) => ({ ...rule, when: own(rule.when) }));
   const longest = settings.ttl ? Math.max(settings.ttl, ...replies.map(({ ttl }) => ttl ?? 0)) : settings.ttl;
-  const [reads = [], writes = []] = [settings.reads, settings.writes].map((names) =>
-    names.map((name) => dataPathOf(name, config.sources)),
+  const [reads = [], named = []] = [settings.reads, settings.writes].map((names) =>
+    names.map(partsOf).map(
+      ({ name, row }): DeclaredUse => ({
+        path: dataPathOf(name, config.sources),
+        row: row === undefined ? row : own(row),
+      }),
+    ),
   );
+  const writes: DeclaredUse[] = named.map((use) => withKeyChange(use, config.sources));
   return {
     config: service,
     settings,
@@ -67,6 +73,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
       ...(onlyIf ? [onlyIf] : []),
       ...credentialFields,
       ...perCallFields.map(({ request }) => own(request)),
+      ...[...reads, ...writes].flatMap(({ row }) => row ?? []),
     ],
     replies,
     volatile: [...settings.volatileFields, ...service.volatileFields].map(own),
@@ -77,7 +84,9 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
     secrets: scope.secrets,
     reads: reads.length > 0 ? readerLabels(reads) : undefined,
     writes: writes.length > 0 ? changeLabels(writes) : undefined,
-    watch: scope.sources?.watch(reads),
+    readsByRow: reads.some(({ row }) => row) ? reads : undefined,
+    writesByRow: writes.some(({ row }) => row) ? writes : undefined,
+    watch: scope.sources?.watch(reads.map(({ path }) => path)),
   };
 }
 

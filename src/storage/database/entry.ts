@@ -122,6 +122,9 @@ export interface UsageReport {
 /** The service of the cache agent's entries. No configured one can have this name. */
 export const AGENT_SERVICE = "_agent";
 
+/** Ends the label by which the readers of some rows hear of a change to all. One row's label has its token after this. */
+export const EVERY_ROW = ".#";
+
 /** The id is of the parts as they were given, so mending them never makes two keys one. */
 export function makeKey(parts: KeyParts): Key {
   return { id: digestOf([parts.service, parts.serviceKey, parts.messageKey, parts.variant]), ...storable(parts) };

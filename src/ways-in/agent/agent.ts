@@ -3,8 +3,9 @@ import { digestOf } from "../../base/digest.js";
 import { UserError } from "../../base/errors.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
 import type { Question } from "../../cache/lookup/question.js";
-import { changeLabels, readerLabels } from "../../cache/sources/labels.js";
+import { changeLabels, type DataUse, readerLabels, withKeyChange } from "../../cache/sources/labels.js";
 import type { Sources } from "../../cache/sources/sources.js";
+import { spellingOf } from "../../cache/sources/spellings.js";
 import { type DataPath, dataPathOf, type SourcesConfig } from "../../config/sources.js";
 import { duration, integer, list, mainProblem, section, text } from "../../config/values.js";
 import { AGENT_SERVICE, type Invalidation, makeKey } from "../../storage/database/entry.js";
@@ -12,11 +13,16 @@ import type { Memo } from "./memo.js";
 import { keyOfParameters } from "./parameters.js";
 import { FORMAT, unpack } from "./results.js";
 
+export type RowKey = string | number | bigint;
+
+/** A table, column or label, or only the rows of it with these keys. */
+export type DataName = string | { name: string; row?: RowKey | readonly RowKey[] | null | undefined };
+
 export interface RememberOptions {
   /** How long the result is fresh, such as "1h" or "forever". */
   ttl: string;
   /** The tables, columns or labels behind the result. */
-  reads?: readonly string[];
+  reads?: readonly DataName[];
   /** How long past its ttl the result stands in when the function throws. Default: not at all. */
   staleIfError?: string;
   /** How long to wait for another process that computes the same result. Default: "5m". */
@@ -41,8 +47,8 @@ export interface Agent {
   entry<T>(name: string, parameters: unknown, options: RememberOptions): AgentEntry<T>;
   /** Drops one result, or with no parameters all of that name. Rejects if that cannot be made durable now. */
   invalidate(name: string, parameters?: unknown): Promise<void>;
-  /** Outdates every reader of these tables, columns or labels. Rejects if that cannot be made durable now. */
-  changed(...names: string[]): Promise<void>;
+  /** Outdates every reader of these tables, columns, labels or rows. Rejects if that cannot be made durable now. */
+  changed(...names: DataName[]): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -61,21 +67,30 @@ export interface AgentDeps {
   close(): Promise<void>;
 }
 
+const rowKey = z.union([z.string(), z.number(), z.bigint()], { error: "must be a key: a text, number or bigint" });
+const dataNames = list(
+  z.preprocess(
+    (input: unknown) => (typeof input === "object" ? input : { name: input }),
+    section({ name: text, row: list(rowKey).nullish() }),
+  ),
+);
+
 const optionsSchema = section({
   ttl: duration,
-  reads: list(text).prefault([]),
+  reads: dataNames.prefault([]),
   staleIfError: duration.prefault(0),
   wait: duration.prefault("5m"),
   history: integer(0, 1_000_000).prefault(0),
 });
 
 export function buildAgent({ sources, requireColumn, connected, close }: AgentDeps): Agent {
-  const pathsOf = (names: readonly string[]): DataPath[] => names.map((name) => dataPathOf(name, sources));
+  const usesOf = (names: z.output<typeof dataNames>): DataUse[] =>
+    names.map(({ name, row }) => ({ path: dataPathOf(name, sources), rows: row?.map(spellingOf) }));
 
   const checked = new Map<string, Promise<void>>();
   /** A misspelt column would never be seen to change. Each name is looked up in its source once. */
-  async function requireColumns(names: string | readonly string[] = []): Promise<void> {
-    for (const name of [names].flat()) {
+  async function requireColumns(names: readonly DataName[] = []): Promise<void> {
+    for (const { name } of dataNames.parse(names)) {
       const path = dataPathOf(name, sources);
       if (path.length < 3 || !Object.hasOwn(sources, path[0] as string)) continue;
       if (!checked.has(name)) checked.set(name, requireColumn(path));
@@ -87,8 +102,8 @@ export function buildAgent({ sources, requireColumn, connected, close }: AgentDe
     const parsed = z.safeParse(optionsSchema, given ?? {});
     if (!parsed.success) throw new UserError(`soapcache: the option ${mainProblem(parsed.error).text}`);
     const { wait, reads, ...policy } = parsed.data;
-    const paths = pathsOf(reads);
-    const labels = readerLabels(paths);
+    const uses = usesOf(reads);
+    const labels = readerLabels(uses);
     const key = makeKey({
       service: AGENT_SERVICE,
       operation: name,
@@ -98,7 +113,7 @@ export function buildAgent({ sources, requireColumn, connected, close }: AgentDe
       reach: "named",
       reads: labels.length > 0 ? labels : undefined,
     });
-    const watch = connected()?.sources.watch(paths);
+    const watch = connected()?.sources.watch(uses.map(({ path }) => path));
     return { question: { key, policy: { ...policy, staleWhileRevalidate: 0 }, demand: {}, watch }, wait };
   }
 
@@ -121,7 +136,12 @@ export function buildAgent({ sources, requireColumn, connected, close }: AgentDe
       const messageKey = parameters === undefined ? undefined : keyOfParameters(parameters);
       await invalidate({ service: AGENT_SERVICE, serviceKey: name, messageKey });
     },
-    changed: async (...names) => await invalidate({ labels: changeLabels(pathsOf(names)) }),
+    changed: async (...names) => {
+      const parsed = section({ names: dataNames }).safeParse({ names });
+      if (!parsed.success) throw new UserError(`soapcache: in changed(), ${mainProblem(parsed.error).text}`);
+      const changes = usesOf(parsed.data.names).map((use) => withKeyChange(use, sources));
+      await invalidate({ labels: changeLabels(changes) });
+    },
     close,
   };
 }

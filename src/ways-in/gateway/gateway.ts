@@ -25,13 +25,16 @@ export interface GatewayDeps {
     response: ServerResponse,
     route: { service: Service; path: string; gatewayUrl: string },
   ): Promise<void>;
+  /** Answers reports of changes in a source. */
+  changed(request: IncomingMessage, response: ServerResponse, source: string): Promise<void>;
   log: Log;
 }
 
 const NO_BODY = Buffer.alloc(0);
 
 /** The port that SOAP clients call. */
-export function gatewayHandler({ services, calls, accessLog, invalidation, log }: GatewayDeps): RequestListener {
+export function gatewayHandler(deps: GatewayDeps): RequestListener {
+  const { services, calls, accessLog, invalidation, changed, log } = deps;
   const pins = new WeakMap<Socket, PinnedConnection>();
   const { inFlight } = calls.deps;
 
@@ -70,6 +73,10 @@ export function gatewayHandler({ services, calls, accessLog, invalidation, log }
   return (request, response) => {
     const route = routeOf(request.url ?? "/", services);
     const { publicUrl, limits } = services.config;
+    if (route.kind === "changed") {
+      changed(request, response, route.source).catch((error: unknown) => failed(request, response, error));
+      return;
+    }
     const isLogged = accessLog.isOn && request.method === "POST" && route.kind !== "invalidation";
     const access = isLogged ? beginAccess(accessLog, response, route.service?.name) : undefined;
     if (route.kind === "unknown") {

@@ -5,9 +5,11 @@ import { DEFAULT_SERVICE, isWithin } from "../../config/routes.js";
 /** `base` is the service's path that was called, and `path` what follows it. */
 export type Route =
   | { kind: "service" | "invalidation"; service: Service; path: string; base: string }
+  | { kind: "changed"; source: string }
   | { kind: "unknown"; name: string; service?: undefined };
 
 const INVALIDATION = "/_soapcache/invalidate";
+const CHANGED = "/_soapcache/changed/";
 
 /** Splits a request target into a service and what follows its name. */
 export function routeOf(target: string, services: Services): Route {
@@ -33,6 +35,9 @@ function routeFromRoot(url: string, services: Services): Route {
     const base = service.config.path as string;
     if (isWithin(url.split("?", 1)[0] as string, base))
       return { kind: "service", service, path: url.slice(base.length), base };
+  }
+  if (url.startsWith(CHANGED)) {
+    return { kind: "changed", source: unescapeName(url.slice(CHANGED.length).replace(/\/?(\?.*)?$/s, "")) };
   }
   const kind = url.startsWith(`${INVALIDATION}/`) ? "invalidation" : "service";
   const start = kind === "service" ? 1 : INVALIDATION.length + 1;

@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { installScript, readMarks } from "../../../src/cache/sources/triggers.js";
+import { installScript, readTriggers } from "../../../src/cache/sources/databases/postgres-triggers.js";
 import { runScript } from "../../../src/storage/database/sql-text.js";
 import { test } from "../../support/fixtures.js";
 import { openShop } from "../../support/shop.js";
@@ -37,7 +37,7 @@ test("a commit outdates the readers of what it changed", async ({ world }) => {
 
 test("a rollback, an empty change and an open transaction leave the versions alone", async ({ world }) => {
   const { sql } = await openShop(world, { watch: "trigger" });
-  const marks = async () => [...(await readMarks(sql, ["products"]))];
+  const marks = async () => [...(await readTriggers(sql, ["products"]))];
   const before = await marks();
   const session = await sql.reserve();
   await session
@@ -112,11 +112,11 @@ test("a write straight to a partition, and its truncation, change the table", as
   await sql
     .unsafe(`create table "My T" (n int) partition by list (n); create table part partition of "My T" default`)
     .simple();
-  await runScript(url, installScript(["My T"]));
+  await runScript(url, installScript([{ table: "My T" }]));
   const seen = new Set();
   for (const change of ["select 1", "insert into part values (1)", "truncate part"]) {
     await sql.unsafe(change);
-    seen.add((await readMarks(sql, ["My T"]))[0].rows);
+    seen.add((await readTriggers(sql, ["My T"]))[0].rows);
   }
   expect([...seen]).toEqual([expect.any(String), expect.any(String), expect.any(String)]);
 });

@@ -21,8 +21,8 @@ test.for([
   ["a.b", "a.bc", false],
   ["a.*", "a.b", false],
 ])("a reader of %s and a change of %s: %s", ([read, changed, concerns]) => {
-  const labels = changeLabels([changed.split(".")]);
-  expect(readerLabels([read.split(".")]).some((label) => labels.includes(label))).toBe(concerns);
+  const labels = changeLabels([{ path: changed.split(".") }]);
+  expect(readerLabels([{ path: read.split(".") }]).some((label) => labels.includes(label))).toBe(concerns);
 });
 
 test.for([
