@@ -41,14 +41,19 @@ export async function check({ live = false, ...options }: CommonOptions & { live
   if (ok) print(`${options.config} is valid.`);
 }
 
-/** A gateway starts without a source that it cannot watch, but then caches nothing that reads it. */
+/** A gateway starts without a source that it cannot reach, but then caches nothing that reads it. */
 async function checkSources(config: Config, report: Report, live: boolean): Promise<void> {
   const { errors, warnings } = await inspectSources(config);
   report.errors.push(...errors);
-  (live ? report.errors : report.warnings).push(...warnings);
-  if (errors.length + warnings.length > 0) return;
+  for (const warning of warnings) {
+    const isUnreachable = /^sources\.\S+: cannot use /.test(warning);
+    (live && isUnreachable ? report.errors : report.warnings).push(warning);
+  }
   for (const [name, { database }] of Object.entries(config.sources)) {
-    if (database) report.working.push(`sources.${name}: it has what the config names`);
+    const isFaulted = report.errors.some(
+      (error) => error.startsWith(`sources.${name}:`) || error.includes(`"${name}"`),
+    );
+    if (database && !isFaulted) report.working.push(`sources.${name}: it has the tables that the config names`);
   }
 }
 

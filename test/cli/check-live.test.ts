@@ -16,7 +16,10 @@ test("it tries every part, makes no SOAP call and leaves the database empty", as
   provider.documents["/svc?wsdl"] = read("wsdl/tracking.wsdl");
   const { url, sql } = await world.createDatabase("template0");
   await sql`create table orders (id int primary key)`;
-  const { code, errors, working } = await checkLive(world, { database: url, sources: shop(url) });
+  await sql`create table items (id int primary key)`;
+  const sources = { shop: { database: url, tables: { orders: { validFor: "1m" }, items: { watch: "trigger" } } } };
+  const { code, errors, warnings, working } = await checkLive(world, { database: url, sources });
+  expect(warnings).toContainEqual(expect.stringContaining("sources install"));
   expect({ code, errors }).toEqual({ code: 0, errors: [] });
   const parts = working.map((line) => line.split(":")[0]);
   expect(parts).toEqual(["database", "clock", "queue", "services.tracking", "services.tracking", "sources.shop"]);
