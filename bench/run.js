@@ -4,6 +4,7 @@ import { Lab } from "./support/lab.js";
 
 const NAMES = [
   "hits",
+  "mixed",
   "access-log",
   "overhead",
   "limits",

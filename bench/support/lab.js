@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { chmodSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { Agent, request } from "node:http";
@@ -71,6 +71,14 @@ export class Lab {
     await this.connect(this.server.url).unsafe(`create database ${name}`);
     const url = this.server.url.replace(/[^/]*$/, name);
     return { url, sql: this.connect(url) };
+  }
+
+  /** Keeps all of PostgreSQL on one core. The processes that it starts later inherit that. */
+  async pinDatabase(core) {
+    const sql = this.connect(this.server.url);
+    const pids = (await sql`select pid from pg_stat_activity`).map(({ pid }) => pid);
+    const postmaster = Number(/^\d+/.exec((await sql`select pg_read_file('postmaster.pid') as text`)[0].text));
+    for (const pid of [postmaster, ...pids]) spawnSync("taskset", ["-cp", String(core), String(pid)]);
   }
 
   connect(url, options) {

@@ -36,6 +36,16 @@ export function reply(bytes, number, relatesTo, transaction) {
   );
 }
 
+const DENSE = Array.from(
+  { length: 39 },
+  (_, n) => `<Ev><At>${1767225600 + n * 7919}</At><To>${(n * 2654435761).toString(36).slice(-7).padStart(7, "0")}</To></Ev>`,
+).join("");
+
+/** 2 KB in 121 elements. */
+export function denseReply(number) {
+  return envelope(`<Result><Number>${number}</Number>${DENSE}</Result>`);
+}
+
 export function search(genre, maxPrice) {
   return envelope(`<SearchBooks><genre>${genre}</genre><maxPrice>${maxPrice}</maxPrice></SearchBooks>`);
 }

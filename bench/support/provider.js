@@ -2,7 +2,7 @@
 
 import { createServer } from "node:http";
 import { afterReads } from "../../dist/ways-in/http/turns.js";
-import { bookReply, envelope, reply } from "./messages.js";
+import { bookReply, denseReply, envelope, reply } from "./messages.js";
 import { SHAPES } from "./shapes.js";
 
 const [port, kind] = process.argv.slice(2);
@@ -19,6 +19,7 @@ function bare(request, response) {
 
 function replyFor(size, textOf) {
   if (size === "shaped") return envelope(`<Result>${SHAPES[textOf("shape")](Number(textOf("bytes")))}</Result>`);
+  if (size === "dense") return denseReply(textOf("TrackingNumber"));
   if (size.startsWith("books")) return bookReply(Number(size.slice(5)), textOf("genre"), textOf("maxPrice"));
   return reply(Number(size), textOf("TrackingNumber"), textOf("MessageID"), textOf("TransactionId"));
 }

@@ -1,0 +1,94 @@
+import assert from "node:assert/strict";
+import { figure, median, row, target } from "./support/figures.js";
+import { post, until } from "./support/lab.js";
+import { denseReply, request } from "./support/messages.js";
+import { startNginx, startVarnish, wrk } from "./support/peers.js";
+import { releaseCli } from "./support/release.js";
+
+export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
+
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
+const [SECONDS, HOT_KEYS] = [3, 200];
+
+/** The share of calls for a key that no call has had, and the path and operation that no contender caches. */
+const WORKLOADS = {
+  "nine hits in ten": { newKeys: 0.1 },
+  "all misses, stored": { newKeys: 1 },
+  bypassed: { newKeys: 1, path: "/pass", operation: "Pay" },
+};
+
+export async function run(lab) {
+  const provider = await lab.provider({ core: 1 });
+  const operations = { GetTrackingInfo: { ttl: "1h", messageKey: "//TrackingNumber/text()" } };
+  const gateway = async (cli) => {
+    const { url: database, sql } = await lab.database();
+    await lab.pinDatabase(0);
+    const { url } = await lab.gateway({ database, services: { s: { upstream: provider.url, operations } } }, { core: 0, cli });
+    const stored = async () => Number((await sql`select entry_count from soapcache_private.state`)[0].entry_count);
+    return { url: `${url}/s`, stored, rest: () => sql`checkpoint` };
+  };
+  const contenders = {
+    soapcache: await gateway(),
+    release: await gateway(await releaseCli(lab)),
+    nginx: await startNginx(lab, provider),
+    Varnish: await startVarnish(lab, provider),
+    "soapcache again": await gateway(),
+  };
+
+  const results = {};
+  for (const [name, workload] of Object.entries(WORKLOADS)) {
+    const rounds = Object.fromEntries(Object.keys(contenders).map((one) => [one, []]));
+    // The first round warms up, and is not counted.
+    for (let round = 0; round <= ROUNDS; round++) {
+      const names = Object.keys(contenders);
+      for (const one of round % 2 ? names.toReversed() : names) {
+        const measured = await load(lab, provider, contenders[one], workload);
+        if (round > 0) rounds[one].push(measured);
+      }
+    }
+    const medians = (key) =>
+      Object.fromEntries(Object.entries(rounds).map(([one, all]) => [one, median(all.map((round) => round[key]))]));
+    const [rates, p99] = [medians("rate"), medians("p99")];
+    row(name, rates, "a second");
+    row("  p99", p99, "ms");
+    console.log(`    two copies of the same code: ${figure(rates["soapcache again"] / rates.soapcache)}×`);
+    results[name] = { rates, p99 };
+  }
+
+  const { "nine hits in ten": mixed, "all misses, stored": misses, bypassed } = results;
+  target("nine hits in ten, of Varnish", mixed.rates.soapcache / mixed.rates.Varnish, { least: 0.5 });
+  target("its p99, of Varnish's", mixed.p99.soapcache / mixed.p99.Varnish, { most: 2 });
+  target("all misses, of the release", misses.rates.soapcache / misses.rates.release, { least: 2.5 });
+  target("bypassed, of Varnish", bypassed.rates.soapcache / bypassed.rates.Varnish, { least: 1.1 });
+}
+
+/** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */
+export async function load(lab, provider, { url: base, stored, rest }, { newKeys, path = "", operation }) {
+  const url = `${base}/0/dense${path}`;
+  const keyOf = (number) => String(number).padStart(12, "0");
+  for (let key = 0; key < (newKeys < 1 ? HOT_KEYS : 1); key++) {
+    assert.equal((await post(url, request(keyOf(key), { operation }))).text, denseReply(keyOf(key)));
+  }
+  await settled(stored);
+
+  const [callsBefore, storedBefore, started] = [await provider.calls(), await stored?.(), performance.now()];
+  const { count, p99 } = await wrk(lab, url, request("%d", { operation }), SECONDS, { newKeys, hotKeys: HOT_KEYS });
+  const misses = (await provider.calls()) - callsBefore;
+  // Calls that wrk left unanswered need not be stored.
+  if (stored && !operation) await until(async () => (await stored()) >= storedBefore + misses - 32);
+  const seconds = (performance.now() - started) / 1000;
+  assert.ok(Math.abs(misses - newKeys * count) <= 0.02 * count + 64, `${base}: ${misses} misses in ${count} calls`);
+  await settled(stored);
+  await rest?.();
+  return { rate: count / seconds, p99, count };
+}
+
+async function settled(stored) {
+  let last;
+  const isStill = async () => {
+    const before = last;
+    last = await stored();
+    return before === last;
+  };
+  if (stored) await until(isStill, 60, 300);
+}
