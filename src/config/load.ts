@@ -2,7 +2,18 @@ import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import iconv from "iconv-lite";
-import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
+import {
+  type Document,
+  isMap,
+  isNode,
+  isPair,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseDocument,
+  visit,
+  type YAMLMap,
+} from "yaml";
 import { describeError, errorCode, UserError } from "../base/errors.js";
 import { markedEncoding } from "../formats/xml/decode.js";
 import { type Config, configSchema } from "./schema.js";
@@ -14,6 +25,8 @@ type Environment = Record<string, string | undefined>;
 const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
 const LINE = /[^\r\n]+/g;
 const PLACEHOLDER = /\uE000(\d+)\uE001/g;
+/** The keys under which a name counts with no value. */
+const NAME_LISTS = ["services", "operations", "tables"];
 
 /** The cache agent can do without services. */
 interface Needs {
@@ -97,6 +110,15 @@ export function parseConfig(
         `${at(node.range?.[0] ?? 0)}: put quotes around *${node.source}, or YAML takes it for an alias`,
       );
     },
+    Map(_key, node, path) {
+      const stray = strayWordIn(node, path.at(-1));
+      if (stray === undefined) return;
+      // It is not quoted, since it may be the tail of a password.
+      throw new UserError(
+        `${at(stray)}: column ${lines.linePos(stray).col} is not "key: value"; ` +
+          "between { and }, put a space after each colon, and quotes around a value that has a comma",
+      );
+    },
     Scalar(_key, node) {
       // A token such as 007 or 1e3 must stay as it was typed. The schema reads numbers from text.
       if (typeof node.value === "number" && node.source) node.value = node.source;
@@ -110,6 +132,14 @@ export function parseConfig(
     },
   });
   return checkConfig(document.toJS() ?? {}, dirname(resolve(file)), (path) => at(offsetOf(document, path)), needs);
+}
+
+/** Where an entry has no colon. YAML reads `{ perDay: 5,000 }` as 5 and a key 000, and `{ttl:5m}` as one key. */
+function strayWordIn({ flow, items }: YAMLMap, parent: unknown): number | undefined {
+  const name = isPair(parent) && isScalar(parent.key) ? String(parent.key.value) : "";
+  if (!flow || NAME_LISTS.includes(name) || name === "columns") return undefined;
+  const stray = items.find(({ value }) => value === null)?.key;
+  return isNode(stray) ? stray.range?.[0] : undefined;
 }
 
 /** Text copied from a web page has these, and they look like spaces. */
@@ -137,10 +167,10 @@ export function checkConfig(
 }
 
 /** A key with no value counts as left out, except where the key is itself the point, as with an operation. */
-function withoutBlanks(value: unknown, parentKey?: string): unknown {
+function withoutBlanks(value: unknown, parentKey = ""): unknown {
   if (Array.isArray(value)) return value.map((item) => withoutBlanks(item));
   if (typeof value !== "object" || value === null) return value;
-  const named = parentKey === "services" || parentKey === "operations" || parentKey === "tables";
+  const named = NAME_LISTS.includes(parentKey);
   return Object.fromEntries(
     Object.entries(value)
       .filter(([, item]) => item !== undefined && (item !== null || named))

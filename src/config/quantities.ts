@@ -30,6 +30,8 @@ const UNCLEAR_COMMA = /\d,\d{3}(?!\d)/;
 const TERM = /(\d+(?:[.,]\d+)?|\.\d+)\s*([a-z]+)(?:,?\s*(?:and\s+)?(?=[\d.])|$)/giy;
 /** ISO 8601, as xsd:duration has it, and with weeks. An M before the T is a month, which has no fixed length. */
 const ISO_DURATION = /^P((?:[\d.,]+[YWD])*)(?:0+M)?((?:[\d.,]+D)?)(?:T((?:[\d.,]+[HMS])+))?$/i;
+/** Nobody counts minutes straight after years. */
+const YEARS_AND_M = /^([\d.]+)\s*y[a-z]*[,\s]*(?:and\s+)?(\d+)\s*m$/i;
 /** As .NET writes a TimeSpan. */
 const CLOCK_TIME = /^(?:(\d+)\.)?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$/;
 
@@ -61,7 +63,7 @@ export function parseDuration(text: string): number | undefined {
   if (text === "0") return 0;
   if (/^(forever|infinite|infinity|unlimited)$/i.test(text)) return Number.POSITIVE_INFINITY;
   const terms = asTerms(text);
-  const mayBeMonths = /\d\s*M(?![a-zA-Z])/.test(terms) && !/\d\s*[hs]/i.test(terms);
+  const mayBeMonths = (/\d\s*M(?![a-zA-Z])/.test(terms) && !/\d\s*[hs]/i.test(terms)) || YEARS_AND_M.test(text);
   const ms = mayBeMonths ? undefined : sumOf(terms, TIME_SPELLINGS);
   return ms !== undefined && ms > LONGEST_DURATION ? Number.POSITIVE_INFINITY : ms;
 }
@@ -72,6 +74,8 @@ export function durationChoices(text: string): string[] {
   if (/^[\d.]+$/.test(text)) return [`${text}ms`, `${text}s`, `${text}m`];
   if (/^\d+:\d\d$/.test(text)) return [`${text.replace(":", "h")}m`, `${text.replace(":", "m")}s`];
   if (/^\d+ ?[hm] ?\d+$/i.test(text)) return [`${text}m`, `${text}s`];
+  const [, years, more] = YEARS_AND_M.exec(text) ?? [];
+  if (years) return [`${years}y${more}min`, `${years}y${Number(more) * 30}d`];
   const [, amount, unit] = /^P?([\d.]+)\s*(m|mos?|mons?|months?)$/i.exec(text) ?? [];
   if (!unit) return commaChoices(text);
   const days = (length: number): string => `${Number(amount) * length}d`;

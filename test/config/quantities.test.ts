@@ -38,6 +38,7 @@ test.for([
   ["cache:\n  maxIdle: 5M", "5m or 150d"],
   ["cache:\n  maxIdle: P1M", "1m or 30d"],
   ["cache:\n  maxIdle: 2 months", "60d or 62d"],
+  ["cache:\n  maxIdle: 1y6m", "1y6min or 1y180d"],
   ["cache:\n  maxIdle: 1:30", "1h30m or 1m30s"],
   ["cache:\n  maxIdle: 1h30", "1h30m or 1h30s"],
   ["cache:\n  maxIdle: 1,500s", "1500s or 1.500s"],
@@ -71,6 +72,24 @@ test.for([
 
 test.for(["-1", "256 Mbit", "5 min", "MB", "lots"])("%s is no size", (text) => {
   expect(() => memoryOf(text)).toThrow(/must be a size/);
+});
+
+test.for([
+  "cache: { maxEntries: 500,000 }",
+  "cache: { maxIdle: 0,5h }",
+  "cache: { maxIdle: 1 hour, 30 minutes }",
+  "cache: {maxIdle:5m}",
+  "cache: { memory: 1GB, maxIdle 5m }",
+  "admin: { token: abc,hunter2 }",
+])("%s is refused, since YAML would drop a part of it", (text) => {
+  expect(() => parse(text)).toThrow(/^c:1: column \d+ is not "key: value"; .* a comma$/);
+  expect(() => parse(text)).not.toThrow("hunter2");
+});
+
+test("between braces, quoted commas, blank values and bare names are read", () => {
+  expect(parse('cache: { maxEntries: "500,000", maxIdle: , }').cache.maxEntries).toBe(500_000);
+  const { sources } = parse("sources: { shop: { database: 'postgres://a,b/shop', tables: { orders, items } } }");
+  expect(Object.keys(sources.shop.tables)).toEqual(["orders", "items"]);
 });
 
 test("a plausible number of bytes still needs no unit", () => {
