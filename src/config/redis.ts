@@ -26,12 +26,18 @@ export interface RedisSettings {
 }
 
 const URL_PARTS = /^redis(s?)(\+sentinel)?:\/\/(?:([^/?#]*)@)?([^/?#]*)([^?#]*)(?:\?([^#]*))?/i;
+const ESCAPE_PASSWORD = "write /, ? and # in a password as %2F, %3F and %23";
 
 /** An error never quotes the URL. Throws UserError. */
 export function readRedisSettings(url: string): RedisSettings {
   const [matched, secure, sentinel, user = "", servers = "", path = "", query = ""] = URL_PARTS.exec(url) ?? [];
   if (!matched) throw new UserError("it must be a URL that starts with redis:// or rediss://");
   const parameters = Object.fromEntries(new URLSearchParams(query));
+  // Otherwise the start of the password would be taken for the host, and its end be quoted in a warning.
+  if ([path, url.slice(matched.length), ...Object.keys(parameters)].some((part) => part.includes("@"))) {
+    throw new UserError(`an @ stands after the host; ${ESCAPE_PASSWORD}`);
+  }
+  if (parameters.keyPrefix) throw new UserError("keyPrefix is not supported: the keys always start with soapcache:");
   const { username, password, sentinelUsername, sentinelPassword, master, db, ...rest } = parameters;
   const { tls, ca, cert, key, servername, ...others } = rest;
 
@@ -63,7 +69,7 @@ function addressOf(address: string, usualPort: number): RedisAddress {
   const [host, written] = splitAddress(address);
   const port = written ? Number(written) : usualPort;
   if (!Number.isInteger(port) || port < 1 || port > 65_535) {
-    throw new UserError("a port must be a number from 1 to 65535; write /, ? and # in a password as %2F, %3F and %23");
+    throw new UserError(`a port must be a number from 1 to 65535; ${ESCAPE_PASSWORD}`);
   }
   return { host: host || "localhost", port };
 }

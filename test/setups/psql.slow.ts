@@ -25,6 +25,7 @@ const CASES = [
   [`postgres://${AT}/app?user=odd%20name&password=p@ss/:'%20\\+`, { user: "odd name" }],
   ["postgres:///?host=127.0.0.1&port=<primary>&user=ann&password=secret&dbname=app", { db: "app" }],
   [`postgres://ann:secret@127.0.0.1:<closed>/ann?port=<primary>&dbname=app`, { db: "app" }],
+  [`postgres://asker:wh?y=so@${AT}/app?sslmode=disable`, { user: "asker", tls: null }],
   [`postgres://ann:wrong@${AT}/app`, REFUSED],
   [`postgres://ann:secret@${AT}/absent`, REFUSED],
   [`${URL}?sslmod=require`, REFUSED],
@@ -115,6 +116,7 @@ const CASES = [
     { db: "app" },
   ],
   [`${URL}?keepalives=0&gssencmode=disable&sslcompression=0&sslsni=0&client_encoding=UTF8`, { db: "app" }],
+  [`${URL}?tcp_user_timeout=1800000&connect_timeout=9999999`, { db: "app" }],
   [`${URL}?keepalives=yes`, REFUSED],
   [`${URL}?connect_timeout=soon`, REFUSED],
 ];
@@ -176,6 +178,7 @@ beforeAll(async () => {
   await primary.run(
     ...["ann", "tls_only", "plain_only", "holder", "clear"].map((name) => `create user ${name} password 'secret'`),
     `create user "odd name" password 'p@ss/:'' \\+'`,
+    "create user asker password 'wh?y=so'",
     "set password_encryption = md5; create user hashed password 'secret'",
     "create database app",
     "create database ann",

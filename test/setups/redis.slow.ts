@@ -128,6 +128,16 @@ test("while Redis takes no writes, health says so, also with no calls, and a sta
   }
 });
 
+test("a database that Redis lacks, and a master with no Sentinel, are warned of", async ({ world }) => {
+  const redis = `${(await startRedis(machineIn(world))).url}/queue/99`;
+  const gateway = await world.gateway({ redis });
+  await expectWorking(world, [gateway, gateway], world.sql, "key");
+  expect(world.logs.join()).toMatch(/database 0 is used.*leads to no Sentinel/s);
+  expect(world.logs.join()).not.toContain("the queue is failing");
+  world.writeConfig({ redis });
+  expect((await world.cli("check", "--live")).stderr).toMatch(/database 0 is used.*leads to no Sentinel/s);
+});
+
 test("behind a TLS front that goes by the name sent, whose certificate is verified", async ({ world }) => {
   const machine = machineIn(world);
   const [redis, { ca, cert, key }] = [await startRedis(machine), await tlsOn(machine)];

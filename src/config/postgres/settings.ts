@@ -12,6 +12,12 @@ const SSL_MODES = ["prefer", "disable", "allow", "require", "verify-ca", "verify
 const ROLES = ["any", "read-write", "read-only", "primary", "standby", "prefer-standby"] as const;
 const LOGIN_METHODS = ["password", "md5", "scram-sha-256", "none", "gss", "sspi", "oauth"] as const;
 const TLS_VERSIONS = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"] as const;
+const WITHOUT_FILE = {
+  sslrootcert: "no server is verified by it",
+  sslcert: "no certificate is sent",
+  sslcrl: "a revoked certificate passes",
+  sslcrldir: "a revoked certificate passes",
+};
 /** Where builds of libpq look for a socket. */
 export const SOCKET_FOLDERS = ["/var/run/postgresql", "/tmp"];
 
@@ -85,7 +91,6 @@ export function readConnectionSettings(text: string, env: Environment = process.
   const tls = tlsOf(given, env);
   const connectSeconds = whole(given, "connect_timeout") ?? 0;
   const idleSeconds = Math.max(0, whole(given, "keepalives_idle") ?? 0) || 60;
-  const lacksRoot = tls.mode !== "disable" && tls.rootCert && tls.rootCert !== "system" && !existsSync(tls.rootCert);
   return {
     hosts: hostsOf(given),
     shufflesHosts: oneOf(given, "load_balance_hosts", ["disable", "random"]) === "random",
@@ -99,7 +104,7 @@ export function readConnectionSettings(text: string, env: Environment = process.
     tls,
     options: [given.options || [], extras.options].flat().join(" "),
     applicationName: given.application_name || given.fallback_application_name || undefined,
-    connectSeconds: connectSeconds > 0 ? connectSeconds : undefined,
+    connectSeconds: connectSeconds > 0 ? Math.min(connectSeconds, 86_400) : undefined,
     keepAliveSeconds: whole(given, "keepalives") === 0 ? 0 : idleSeconds,
     pool: extras.pool,
     warnings: [
@@ -107,10 +112,20 @@ export function readConnectionSettings(text: string, env: Environment = process.
         (name) => `${name} has no effect, since Node cannot set it; each query has a time limit of its own`,
       ),
       extras.overruled.map((name) => `${name} has no effect; take it out`),
-      lacksRoot ? `sslrootcert names ${tls.rootCert}, which does not exist, so no server is verified by it` : [],
+      tls.mode === "disable" ? [] : absentFilesIn(given),
       (!given.password && flawOfPassfile(passfile)) || [],
     ].flat(),
   };
+}
+
+/** libpq passes over these in silence. */
+function absentFilesIn(given: Keywords): string[] {
+  return Object.entries(WITHOUT_FILE).flatMap(([name, result]) => {
+    const file = given[name as Keyword];
+    return file && file !== "system" && !existsSync(file)
+      ? `${name} names ${file}, which does not exist, so ${result}`
+      : [];
+  });
 }
 
 function keywordsIn(env: Environment): Keywords {
@@ -206,7 +221,7 @@ function oneOf<const T extends string>(given: Keywords, name: Keyword, choices: 
 function whole(given: Keywords, name: Keyword): number | undefined {
   const value = given[name]?.trim();
   if (!value) return undefined;
-  if (!/^[+-]?\d{1,6}$/.test(value)) throw new UserError(`${name} must be a whole number below a million`);
+  if (!/^[+-]?\d{1,9}$/.test(value)) throw new UserError(`${name} must be a whole number of at most nine digits`);
   return Number(value);
 }
 

@@ -44,8 +44,7 @@ export function unknownKeyword(name: string): UserError {
 }
 
 function readUrl(text: string): Written {
-  // A login may hold a bare @ or ?, but it ends before the path and before anything that reads as a query.
-  const at = (text.split(/\/|\?\w+=/, 1)[0] as string).lastIndexOf("@");
+  const at = endOfLogin(text);
   const [, user = "", password = ""] = /^([^:]*):?(.*)$/s.exec(text.slice(0, Math.max(at, 0))) ?? [];
   const [, servers = "", dbname = "", query = ""] = /^([^/?]*)\/?([^?]*)\??(.*)$/s.exec(text.slice(at + 1)) ?? [];
   const addresses = servers.split(",").map(splitAddress);
@@ -62,6 +61,14 @@ function readUrl(text: string): Written {
     addParameter(written, decode(name), value);
   }
   return written;
+}
+
+/** A login may hold a bare @ or ?. It ends before the path, and before a query that follows a host. -1 for none. */
+function endOfLogin(text: string): number {
+  const [beforePath = ""] = text.split("/", 1);
+  const [beforeQuery = ""] = beforePath.split(/\?\w+=/, 1);
+  const endsWithinPassword = /^[^@:[]*:(?!\d+(?:,|$))[^@]*$/.test(beforeQuery);
+  return (endsWithinPassword ? beforePath : beforeQuery).lastIndexOf("@");
 }
 
 /** To libpq a + is itself. Version 0.1.0 read it as a space, which still holds where libpq could not have used it. */

@@ -66,6 +66,7 @@ export class CacheQueue {
   /** Throws UserError if the backend cannot be reached. */
   static async open(location: QueueLocation, log: Log): Promise<CacheQueue> {
     const redis = location.redis ? await RedisSite.open(location.redis, location.cacheId) : undefined;
+    for (const warning of redis?.warnings ?? []) log.warn(`redis: ${warning}`);
     const opened = new CacheQueue(location, redis, log);
     try {
       await opened.queue.waitUntilReady();

@@ -41,7 +41,10 @@ export async function tryRedisQueue(url: string, cacheId: string): Promise<Queue
   }
   const { topology } = site;
   const shape = topology.kind === "sentinel" ? `the Sentinels' master ${topology.master}` : `a ${topology.kind}`;
-  return { found: `Redis ${info.redis_version}, ${shape}, takes writes`, warnings: risksIn(info) };
+  return {
+    found: `Redis ${info.redis_version}, ${shape}, takes writes`,
+    warnings: [...site.warnings, ...risksIn(info)],
+  };
 }
 
 function risksIn({ maxmemory, maxmemory_policy: policy = "noeviction" }: Info): string[] {

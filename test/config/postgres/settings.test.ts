@@ -67,3 +67,19 @@ test("a Redis URL gives its hosts, login, master and database", () => {
   expect(readRedisSettings("redis://a?password=x&db=3")).toMatchObject({ login: { password: "x" }, db: 3 });
   expect(() => readRedisSettings("redis://a?ca=ca.crt")).toThrow("ca needs a URL that starts with rediss://");
 });
+
+test.for([
+  ["redis://:/hunter2@a", "%2F"],
+  ["redis://:12?hunter2@a", "%3F"],
+  ["redis://ann:#hunter2@a", "%23"],
+  ["redis://:p@ss/hunter2@a", "%2F"],
+  ["redis://:hunter2@a?keyPrefix=app", "keyPrefix is not supported"],
+])("%s is refused, and its password is not quoted", ([url, cause]) => {
+  expect(() => readRedisSettings(url)).toThrow(cause);
+  expect(() => readRedisSettings(url)).not.toThrow("hunter2");
+});
+
+test("each TLS file that does not exist gets a warning", () => {
+  const { warnings } = read("host=db sslrootcert=system sslcert=/absent.crt sslcrl=/absent.crl");
+  expect(warnings).toEqual([expect.stringContaining("sslcert names"), expect.stringContaining("sslcrl names")]);
+});

@@ -16,6 +16,9 @@ const FIRST_WRITE_MS = 8000;
 
 /** The Redis that a URL leads to: one server, a cluster, or what Sentinels watch. Its clients follow a failover. */
 export class RedisSite {
+  /** The parts of the URL that have no effect on this Redis. Version 0.1.0 ran with them, so they are not refused. */
+  readonly warnings: string[] = [];
+
   private constructor(
     readonly settings: RedisSettings,
     readonly topology: Topology,
@@ -27,6 +30,11 @@ export class RedisSite {
       const settings = readRedisSettings(url);
       const site = new RedisSite(settings, await topologyOf(settings));
       await site.requireWrite(cacheId);
+      if (site.topology.kind !== "sentinel" && (settings.master || settings.sentinelLogin)) {
+        site.warnings.push(
+          "the URL has a master's name or sentinelPassword, but leads to no Sentinel; list the Sentinels",
+        );
+      }
       return site;
     } catch (error) {
       throw new UserError(`cannot use Redis at ${redactUrl(url)}: ${describeError(error)}`);
@@ -99,11 +107,21 @@ export class RedisSite {
     try {
       const written = this.tryWrite(client, cacheId).then(() => true);
       if (!(await within(FIRST_WRITE_MS, written))) throw cause;
+      if ((cause as { command?: { name: string } }).command?.name === "select") this.fallBackToFirstDatabase(cause);
     } catch (error) {
       throw new UserError(explain(error, this.settings));
     } finally {
       client.disconnect();
     }
+  }
+
+  /** ioredis does so too, but reports an error for each connection. */
+  private fallBackToFirstDatabase(refusal: unknown): void {
+    const { db } = this.settings;
+    this.warnings.push(
+      `database 0 is used, since Redis refuses ${db} (${describeError(refusal)}); take the number out`,
+    );
+    this.settings.db = 0;
   }
 }
 
