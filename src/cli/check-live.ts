@@ -66,8 +66,9 @@ export async function tryProvider(service: Service, report: Report): Promise<voi
       report.warnings.push(`${at}: ${difference(aheadMs)} the provider's, which upsets timestamps; set them right`);
     }
   } catch (error) {
-    const cure = "check upstream, and its proxy and tls";
-    report.errors.push(`${at}: cannot reach ${redactUrl(url)}: ${describeError(error)}; ${cure}`);
+    const cause = describeError(error);
+    const cure = cause.includes("; ") ? "" : "; check upstream, and its proxy and tls";
+    report.errors.push(`${at}: cannot reach ${redactUrl(url)}: ${cause}${cure}`);
   }
 }
 
@@ -81,7 +82,7 @@ async function attempt<T>(part: string, report: Report, work: () => Promise<T>):
 }
 
 function describeDatabase(
-  { version, schemaVersion, freeConnections }: DatabaseTrial,
+  { version, schemaVersion, freeConnections, lacksStandby }: DatabaseTrial,
   { url, embedded, processes }: { url: string; embedded: boolean; processes: number },
   { working, warnings }: Report,
 ): void {
@@ -90,6 +91,11 @@ function describeDatabase(
     ? ", embedded,"
     : ` at ${primary?.host}${isPooled ? ", through a pooler in session mode," : ""}`;
   working.push(`database: PostgreSQL ${version}${place} takes writes`);
+  if (lacksStandby) {
+    warnings.push(
+      "database: commits wait for a standby, and none is connected; start one, or clear synchronous_standby_names",
+    );
+  }
   if (schemaVersion > 0 && schemaVersion < newestSchemaVersion()) {
     warnings.push(`database: serve will upgrade its schema from version ${schemaVersion}; take a backup first`);
   }

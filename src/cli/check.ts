@@ -1,5 +1,5 @@
 import { describeError, UserError } from "../base/errors.js";
-import { inspectSources } from "../cache/sources/inspect.js";
+import { failingProbes, inspectSources } from "../cache/sources/inspect.js";
 import { isSurelySecret } from "../calls/keys/secret-names.js";
 import { notInWsdl } from "../calls/rules/misnamed.js";
 import type { Service } from "../calls/service.js";
@@ -10,6 +10,7 @@ import { Expression } from "../formats/xml/xpath.js";
 import { inspectSettings } from "../storage/inspect.js";
 import { tlsOptionsOf } from "../upstream/tls.js";
 import { operationsOf } from "../upstream/wsdl/snapshot.js";
+import { mismatchOfCa } from "../ways-in/bridge/trust.js";
 import { type Report, tryProvider, tryStore } from "./check-live.js";
 import { type CommonOptions, note, print } from "./common.js";
 import { offlineService } from "./offline.js";
@@ -20,7 +21,7 @@ export async function check({ live = false, ...options }: CommonOptions & { live
     const config = loadConfig(options.config);
     for (const tls of [config.tls, config.admin.tls, config.bridge.tls]) if (tls) tlsOptionsOf(tls);
     const settings = inspectSettings(config);
-    report.errors.push(...settings.errors);
+    report.errors.push(...settings.errors, ...mismatchOfCa(config));
     report.warnings.push(...settings.warnings);
     const canConnect = settings.errors.length === 0;
     if (live && canConnect) await tryStore(config, report);
@@ -49,11 +50,14 @@ async function checkSources(config: Config, report: Report, live: boolean): Prom
     const isUnreachable = /^sources\.\S+: cannot use /.test(warning);
     (live && isUnreachable ? report.errors : report.warnings).push(warning);
   }
-  for (const [name, { database }] of Object.entries(config.sources)) {
+  for (const [name, source] of Object.entries(config.sources)) {
     const isFaulted = report.errors.some(
       (error) => error.startsWith(`sources.${name}:`) || error.includes(`"${name}"`),
     );
-    if (database && !isFaulted) report.working.push(`sources.${name}: it has the tables that the config names`);
+    if (!live || !source.database || isFaulted) continue;
+    const failures = await failingProbes(source.database, source);
+    report.errors.push(...failures.map((failure) => `sources.${name}: ${failure}`));
+    if (failures.length === 0) report.working.push(`sources.${name}: it has the tables that the config names`);
   }
 }
 
@@ -77,8 +81,9 @@ async function checkService(service: Service, report: Report, live: boolean): Pr
     }
   } catch (error) {
     const isFile = wsdl && !/^https?:/i.test(wsdl);
+    const cure = wsdl ? "" : "; if the WSDL is elsewhere, give its URL or file in wsdl";
     (isFile || (live && wsdl) ? errors : warnings).push(
-      `${at}: the operation names were not checked: ${describeError(error)}`,
+      `${at}: the operation names were not checked: ${describeError(error)}${cure}`,
     );
   } finally {
     service.close();

@@ -59,6 +59,19 @@ test("it finds a user who may not write, and a clock that is off", async ({ worl
   expect([code, stderr]).toEqual([1, expect.stringMatching(/clock is \d+ s ahead of the database's/)]);
 });
 
+test("it finds a user who may not create the schema, and probes that fail", async ({ world }) => {
+  const { url, sql } = await world.createDatabase("template0");
+  await sql`create table orders (id int primary key)`;
+  const asStranger = `${url}?options=-c%20role%3Dpg_signal_backend`;
+  const typo = { database: url, tables: { orders: { check: "select max(di) from orders" } } };
+  const { errors } = await checkLive(world, { database: asStranger, sources: { ...shop(asStranger), typo } });
+  expect(errors).toEqual([
+    expect.stringMatching(/^database: .*grant this user CREATE/),
+    expect.stringMatching(/^sources.shop: the probe of orders fails: permission denied/),
+    expect.stringMatching(/^sources.typo: the probe of orders fails: column "di"/),
+  ]);
+});
+
 test("without --live, settings that cannot be used are found all the same", async ({ world }) => {
   world.writeConfig({ database: `${world.url}?sslmode=required` });
   expect(await world.cli("check")).toMatchObject({

@@ -104,6 +104,24 @@ test("a primary that falls silent is left for the promoted standby", async ({ wo
   await expectWorking(world, gateways, sql, "after");
 });
 
+test("check --live warns of commits that wait for a standby which is not there", async ({ world }) => {
+  const primary = await startPrimary(machineIn(world), { settings: { synchronous_standby_names: "gone" } });
+  world.writeConfig({ database: primary.url });
+  expect((await world.cli("check", "--live")).stderr).toContain("clear synchronous_standby_names");
+});
+
+test("check finds a bridge certificate that its CA did not issue", async ({ world }) => {
+  const machine = machineIn(world);
+  const [authority, stranger] = [await machine.certificate("authority"), await machine.certificate("stranger")];
+  const files = await machine.certificate("bridge", { issuer: "authority" });
+  const checkWith = ({ cert: ca }) => {
+    world.writeConfig({ bridge: { tls: { ...files, ca } } });
+    return world.cli("check");
+  };
+  expect(await checkWith(authority)).toMatchObject({ code: 0 });
+  expect(await checkWith(stranger)).toMatchObject({ code: 1, stderr: expect.stringContaining("did not issue") });
+});
+
 describe("PgBouncer", () => {
   test("with its defaults, carries two busy gateways before and after a failover", async ({ world }) => {
     const { machine, primary, standby } = await pair(world);

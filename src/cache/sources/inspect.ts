@@ -2,9 +2,9 @@ import { describeError, redactUrl, UserError } from "../../base/errors.js";
 import type { Config } from "../../config/schema.js";
 import { columnsNamed, type DataPath, pathsUsed, type SourceConfig } from "../../config/sources.js";
 import { suggestion } from "../../config/values.js";
-import { notInstalled, type SourceDatabase, type TableFacts, triggeredTables } from "./databases/database.js";
+import { notInstalled, ROWS, type SourceDatabase, type TableFacts, triggeredTables } from "./databases/database.js";
 import { openSource } from "./databases/open.js";
-import { mostRowsProbed, probesRows } from "./digests.js";
+import { checkColumns, checkRows, mostRowsProbed, probesRows } from "./digests.js";
 
 export interface Findings {
   errors: string[];
@@ -37,6 +37,27 @@ export async function requireSources(config: Config, more?: readonly DataPath[])
   const { errors, warnings } = await inspectSources(config, more);
   if (errors.length > 0) throw new UserError(errors.join("; "));
   return warnings;
+}
+
+/** Probes each table under `watch: probe` once, as a call would. Gives a sentence for each probe that fails. */
+export async function failingProbes(url: string, { tables, timeout }: SourceConfig): Promise<string[]> {
+  const database = openSource({ url, timeout, connections: 1 });
+  const failures: string[] = [];
+  for (const [table, settings] of Object.entries(tables).filter(([, { watch }]) => watch === "probe")) {
+    const columns = [ROWS, ...Object.keys(settings.columns)];
+    const key = probesRows(settings) ? settings.key : undefined;
+    await database
+      .inSnapshot((snapshot) =>
+        key ? checkRows(snapshot, table, key, columns) : checkColumns(snapshot, table, settings, columns),
+      )
+      .catch((error: unknown) => {
+        const cure =
+          "see that this user may read all its rows within the source's timeout, and that any check is right";
+        failures.push(`the probe of ${table} fails: ${describeError(error)}; ${cure}`);
+      });
+  }
+  await database.close();
+  return failures;
 }
 
 /** A sentence for each table and column that the config names and the source lacks. */

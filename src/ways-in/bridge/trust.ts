@@ -36,6 +36,18 @@ export function trustOf({ bridge: { tls } }: Config, host: string, { serverCa, i
   return { settings: { ...verified, sslrootcert: file }, preparation: [copyToServer(pem, file)] };
 }
 
+/** A sentence if no database could verify the bridge by its CA. Throws UserError. */
+export function mismatchOfCa({ bridge: { tls } }: Config): string[] {
+  if (!tls?.ca) return [];
+  const authorities = certificatesIn(tls.ca);
+  const isVouchedFor = (certificate: X509Certificate): boolean =>
+    authorities.some((authority) => certificate.verify(authority.publicKey));
+  if (certificatesIn(tls.cert).some(isVouchedFor)) return [];
+  return [
+    `bridge.tls.ca did not issue ${tls.cert}, so no call from SQL can work; give its CA, and put any intermediate in cert`,
+  ];
+}
+
 function underOwnName(hostaddr: string, certFile: string): Record<string, string> {
   const [{ subjectAltName = "", subject }] = certificatesIn(certFile);
   const name = /(?:^|, )(?:DNS|IP Address):([^,]+)/.exec(subjectAltName) ?? /^CN=(.+)$/m.exec(subject);
