@@ -23,7 +23,10 @@ export async function run(lab) {
   const gateway = async (cli) => {
     const { url: database, sql } = await lab.database();
     await lab.pinDatabase(0);
-    const { url } = await lab.gateway({ database, services: { s: { upstream: provider.url, operations } } }, { core: 0, cli });
+    const { url } = await lab.gateway(
+      { database, services: { s: { upstream: provider.url, operations } } },
+      { core: 0, cli },
+    );
     const stored = async () => Number((await sql`select entry_count from soapcache_private.state`)[0].entry_count);
     return { url: `${url}/s`, stored, rest: () => sql`checkpoint` };
   };

@@ -38,7 +38,8 @@ export function reply(bytes, number, relatesTo, transaction) {
 
 const DENSE = Array.from(
   { length: 39 },
-  (_, n) => `<Ev><At>${1767225600 + n * 7919}</At><To>${(n * 2654435761).toString(36).slice(-7).padStart(7, "0")}</To></Ev>`,
+  (_, n) =>
+    `<Ev><At>${1767225600 + n * 7919}</At><To>${(n * 2654435761).toString(36).slice(-7).padStart(7, "0")}</To></Ev>`,
 ).join("");
 
 /** 2 KB in 121 elements. */

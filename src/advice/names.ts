@@ -20,20 +20,25 @@ const WRITE_VERBS = new Set(
   `create update delete insert upsert remove add set put save store send submit cancel pay charge refund capture
   transfer book reserve place purchase buy register unregister subscribe unsubscribe login logon logout logoff
   authenticate modify edit upload publish notify approve reject confirm acknowledge activate deactivate enable disable
-  reset lock unlock increment decrement issue generate allocate consume dequeue enqueue`.split(/\s+/),
+  reset lock unlock increment decrement issue generate allocate consume dequeue enqueue debit deposit withdraw redeem revoke
+  purge append assign renew provision terminate write apply process`.split(/\s+/),
 );
 /** These are nouns too, as in GetAddressBook or PriceUpdate. */
-const NOUNS_TOO = /^(set|store|charge|refund|transfer|book|place|purchase|register|issue|lock)$/;
+const NOUNS_TOO = /^(set|store|charge|refund|transfer|book|place|purchase|register|issue|lock|debit|deposit|process)$/;
 
 const PER_CALL_ID =
-  /\b(transaction|trans|txn|tx|request|req|correlation|trace|message|msg|call|activity|conversation|invocation|audit|log) ?(id|identifier|ref|reference|no|number|uuid|guid)$|\b(txn|nonce|uuid|guid|seq|sequence( (no|number))?|time ?stamp|customer context)$/;
-/** Not a transaction's, which is as likely the receipt of a write. */
-const REPLY_ID =
-  /\b(request|req|response|reply|correlation|trace|span|call|activity|invocation|log|debug) ?(id|identifier|uuid|guid)$/;
+  /\b(transaction|trans|txn|tx|request|req|correlation|trace|message|msg|call|activity|conversation|invocation|audit|log) ?(id|identifier|ref|reference|no|number|uuid|guid)$|\b(txn|nonce|seq|sequence( (no|number))?|time ?stamp|customer context)$|^(uuid|guid)$/;
+const WHOSE =
+  /\b(user|customer|account|member|tenant|session|patient|employee|subscriber)( ?(id|no|number|name|uuid|guid))?$/;
+/** Not a transaction's, a call's or a log's, which is as likely the receipt of a write. */
+const REPLY_ID = /\b(response|reply|correlation|trace|span|debug) ?(id|identifier|uuid|guid)$/;
+/** A receipt too, unless the operation is named like a read. */
+const REQUEST_ID = /\b(request|req) ?(id|identifier|uuid|guid)$/;
 const REPLY_TIME =
   /time ?stamp$|\b(generated|produced|served|responded|processed|retrieved|queried)( (at|on|time|date))?$|\b(server|response|reply|request|query|current|system|generation) ?(date ?)?time$|^(now|ts|as of)$/;
-const HOW_SERVED =
-  /\b(elapsed|took|latency|(processing|execution|exec|query|response|server) ?(time|duration))( ?(ms|millis|milliseconds|seconds))?$|^(duration|time) (ms|millis)$|^(served|handled|processed) by$|^(server|node|host|instance|machine) ?(id|name)?$/;
+const TIME_TAKEN =
+  /\b(elapsed|took|latency|(processing|execution|exec|query|response|server) ?(time|duration))( ?(ms|millis|milliseconds|seconds))?$|^(duration|time) (ms|millis)$/;
+const SERVER = /^(served|handled|processed) by$|^(server|node|host|instance|machine) ?(id|name)?$/;
 const DEADLINE = /expir|valid|until|deadline|due/;
 const ASKS_TIME = /\b(time|date|clock|now|timestamp)\b/;
 
@@ -63,11 +68,17 @@ export function namesPerCall(field: string): boolean {
   return PER_CALL_ID.test(wordsOf(field));
 }
 
+/** Most people may get the same answer, and still nobody may get another's. */
+export function namesPerson(field: string): boolean {
+  return WHOSE.test(wordsOf(field));
+}
+
 /** For a field of a reply: whether it is about the reply itself, and in what way. */
-export function noiseNamedBy(field: string): "id" | "time" | "serving" | undefined {
+export function noiseNamedBy(field: string, operation: string): "id" | "time" | "duration" | "server" | undefined {
   const words = wordsOf(field);
-  if (REPLY_ID.test(words)) return "id";
-  if (HOW_SERVED.test(words)) return "serving";
+  if (REPLY_ID.test(words) || (REQUEST_ID.test(words) && looksLikeRead(operation))) return "id";
+  if (TIME_TAKEN.test(words)) return "duration";
+  if (SERVER.test(words)) return "server";
   return REPLY_TIME.test(words) ? "time" : undefined;
 }
 

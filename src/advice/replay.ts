@@ -4,15 +4,18 @@ import { OUTCOME } from "../storage/database/observations.js";
 import { LOOKS_LIKE_ERROR } from "./errors.js";
 import type { Roles } from "./roles.js";
 import type { Point } from "./shapes.js";
-import { groupedBy, pace, type Traffic } from "./traffic.js";
+import { groupedBy, pace, pairsIn, shareDiffering, type Traffic } from "./traffic.js";
 
 // What a cache with each ttl would have done with the observed calls.
 
-const TTLS = `100ms 200ms 300ms 500ms 1s 2s 3s 5s 7s 10s 15s 20s 30s 45s 1m 90s 2m 3m 5m 7m 10m 15m 20m 30m 45m
+const TTLS =
+  `10ms 20ms 50ms 100ms 200ms 300ms 500ms 1s 2s 3s 5s 7s 10s 15s 20s 30s 45s 1m 90s 2m 3m 5m 7m 10m 15m 20m 30m 45m
   1h 90m 2h 3h 4h 6h 8h 12h 1d 2d`
-  .split(/\s+/)
-  .map((text) => parseDuration(text) as number);
+    .split(/\s+/)
+    .map((text) => parseDuration(text) as number);
 
+/** Shorter ones are all that a trial of a few seconds can show, and are of no use for data that was seen to change. */
+const [LEAST_USUAL_TTL, LONGEST_TRIAL_MS] = [100, 30_000];
 /** The observation must hold this many lifetimes end to end. */
 const LEAST_LIFETIMES = 3;
 /** And this many entries must have been hit in the second half of theirs, or that half is untried. */
@@ -28,19 +31,31 @@ export async function curveOf(traffic: Traffic, roles: Roles): Promise<Point[]> 
   const span = (at[count - 1] as number) - (at[0] as number);
   const asked = groupedBy(roles.questions).filter(({ length }) => length > 1);
   const truth = truthOf(asked, traffic, roles);
+  const steady = steadyRepeats(asked, truth);
+  const ttls = TTLS.filter((ms) => ms >= LEAST_USUAL_TTL || (steady > 0 && span < LONGEST_TRIAL_MS));
   const curve: Point[] = [];
-  for (const ttl of TTLS.filter((ms, index) => ms <= span / LEAST_LIFETIMES || index === 0)) {
+  for (const ttl of ttls.filter((ms, index) => ms <= span / LEAST_LIFETIMES || index === 0)) {
     await pace();
-    curve.push(replay(ttl, asked, truth, traffic));
+    curve.push(replay(ttl, { asked, truth, steady }, traffic));
   }
   return curve;
+}
+
+/** How often a question came again, if none ever got another answer. Else 0. */
+function steadyRepeats(asked: readonly number[][], truth: Float64Array): number {
+  const pairs = pairsIn(asked.map((calls) => calls.filter((call) => truth[call] !== UNKNOWN)));
+  return shareDiffering(pairs, truth) === 0 ? pairs.length : 0;
 }
 
 /** For each call, the version that a right answer has. An error that passes is an outage, and a hit is then welcome. */
 function truthOf(asked: readonly number[][], { outcome }: Traffic, { versions }: Roles): Float64Array {
   const truth = Float64Array.from(versions);
+  const afterErrors = pairsIn(asked).filter(([earlier]) => outcome[earlier] === LOOKS_LIKE_ERROR);
+  const errorsPass =
+    afterErrors.filter(([, later]) => outcome[later] === OUTCOME.result).length > afterErrors.length / 2;
   for (const calls of asked) {
-    let next = REFUSED;
+    // The observation may have ended before a last error could pass.
+    let next = errorsPass && outcome[calls.at(-2) as number] === OUTCOME.result ? UNKNOWN : REFUSED;
     for (const call of calls.toReversed()) {
       if (outcome[call] === OUTCOME.result) next = truth[call] as number;
       else if (outcome[call] === LOOKS_LIKE_ERROR) truth[call] = next;
@@ -50,7 +65,14 @@ function truthOf(asked: readonly number[][], { outcome }: Traffic, { versions }:
   return truth;
 }
 
-function replay(ttl: number, asked: readonly number[][], truth: Float64Array, traffic: Traffic): Point {
+interface Repeats {
+  /** The calls of each question that came more than once. */
+  asked: readonly number[][];
+  truth: Float64Array;
+  steady: number;
+}
+
+function replay(ttl: number, { asked, truth, steady }: Repeats, traffic: Traffic): Point {
   const { at, ms, weight, outcome, count } = traffic;
   const tally = new WrongHits(
     at[0] as number,
@@ -80,7 +102,7 @@ function replay(ttl: number, asked: readonly number[][], truth: Float64Array, tr
     ttlMs: ttl,
     hitRatio: savedCalls / weight.reduce((sum, one) => sum + one, 0),
     wrongRatio: tally.ratio,
-    wrongAtMost: tally.atMost(),
+    wrongAtMost: tally.atMost(steady),
     savedCalls: Math.round(savedCalls),
     savedMs: Math.round(savedMs),
     isTried: late >= LEAST_LATE,
@@ -126,10 +148,11 @@ class WrongHits {
     this.lifetime.hits = this.lifetime.wrong = 0;
   }
 
-  atMost(): number {
+  /** A change would have shown in any of the `steady` repeats, and in one that is no hit it spoils nothing. */
+  atMost(steady: number): number {
     if (this.hits === 0) return 1;
     const overTime = this.stretches.reduce((sum, { hits, wrong }) => sum + (wrong - this.ratio * hits) ** 2, 0);
     const variance = Math.max(this.wrongSquares, overTime);
-    return Math.min(1, upperSum(this.wrong, variance, this.spoilable / this.hits) / this.hits);
+    return Math.min(1, upperSum(this.wrong, variance, this.spoilable / Math.max(this.hits, steady)) / this.hits);
   }
 }

@@ -1,6 +1,6 @@
 import { ANY_NAME, FACT } from "../calls/observing/paths.js";
 import { OUTCOME, TRAIT } from "../storage/database/observations.js";
-import { namesPerCall, noiseNamedBy, timeMayMatter } from "./names.js";
+import { namesPerCall, namesPerson, noiseNamedBy, timeMayMatter } from "./names.js";
 import {
   type Column,
   closest,
@@ -48,7 +48,10 @@ export interface Roles {
 }
 
 const NEARLY_ALL = 0.9;
-const LEAST_VALUES = 10;
+/** Of an id, and of a clock, which may show whole seconds. */
+const [LEAST_VALUES, LEAST_TIMES] = [10, 3];
+/** More are things that the calls have made. */
+const MOST_SERVERS = 20;
 const MOST_CANDIDATES = 12;
 /** How many of the closest pairs that differ in a field are needed, and the share of them whose replies may differ. */
 const PROOF = { evident: { pairs: 20, differing: 0.1 }, other: { pairs: 100, differing: 0.02 } };
@@ -57,7 +60,7 @@ const TICKS_MS = [2000, 90_000];
 
 export async function rolesIn(traffic: Traffic, operation: string): Promise<Roles> {
   const noise = await noiseIn(traffic, operation);
-  let candidates = await candidatesIn(traffic);
+  let candidates = await candidatesIn(traffic, noise);
   const keptIn: Roles["keptIn"] = [];
   for (;;) {
     const roles = await assuming(candidates, noise, traffic);
@@ -94,7 +97,7 @@ function isCompared(column: Column): boolean {
 }
 
 /** The least likely to be noise first. */
-async function candidatesIn(traffic: Traffic): Promise<Candidate[]> {
+async function candidatesIn(traffic: Traffic, noise: readonly Column[]): Promise<Candidate[]> {
   const found: Candidate[] = [];
   for (const column of traffic.columns) {
     const isDeclared = column.side === "request" && shareWith(column, TRAIT.declared) > 0.5;
@@ -105,9 +108,16 @@ async function candidatesIn(traffic: Traffic): Promise<Candidate[]> {
     const isNamed = namesPerCall(column.name);
     // Several clients may each count from 1.
     const isEverNew = distinct >= column.present * (isNamed ? 0.2 : NEARLY_ALL);
+    // In a list of arguments, one id makes the whole list new.
+    const isList = shareWith(column, TRAIT.repeated) > 0 && !isNamed;
     const isData = shareWith(column, TRAIT.secret) > 0 || shareWith(column, TRAIT.amount) > 0.5;
-    if (!isDeclared && (isData || distinct < LEAST_VALUES || !(isEverNew || isTime))) continue;
-    found.push({ column, isEvident: isTime || isNamed, isDeclared, echoes: echoesOf(column, traffic) });
+    const varies = isTime ? distinct >= LEAST_TIMES : isEverNew && distinct >= LEAST_VALUES;
+    if (!isDeclared && (isList || isData || namesPerson(column.name) || !varies)) continue;
+    // Two clocks that show whole seconds agree, though neither repeats the other.
+    const isOwnClock = (echo: Column): boolean =>
+      isTime && !isEverNew && echo.name !== column.name && noise.includes(echo);
+    const echoes = echoesOf(column, traffic).filter((echo) => !isOwnClock(echo));
+    found.push({ column, isEvident: isTime || isNamed, isDeclared, echoes });
   }
   const likelihood = ({ isDeclared, isEvident, column }: Candidate): number =>
     4 * Number(isDeclared) + 2 * Number(isEvident) + column.present / traffic.count;
@@ -115,8 +125,11 @@ async function candidatesIn(traffic: Traffic): Promise<Candidate[]> {
 }
 
 /** An expression can select it, and nothing else. */
-function canBeNamed({ isFact, path }: Column): boolean {
-  return !isFact && !path.includes(ANY_NAME) && !path.includes("/multiRef");
+function canBeNamed(column: Column): boolean {
+  const { isFact, path } = column;
+  // Axis calls every value that it refers to multiRef. Only a struct's members have names of their own.
+  const isOnlyMember = /\/multiRef\/[^@]/.test(path) && shareWith(column, TRAIT.repeated) === 0;
+  return !isFact && !path.includes(ANY_NAME) && (isOnlyMember || !path.includes("/multiRef"));
 }
 
 export function echoesOf(asked: Column, { columns, count }: Traffic): Column[] {
@@ -161,11 +174,12 @@ async function noiseIn(traffic: Traffic, operation: string): Promise<Column[]> {
 
 async function isNoise(column: Column, traffic: Traffic, operation: string): Promise<boolean> {
   if (shareWith(column, TRAIT.declared) > 0.5) return true;
-  const named = noiseNamedBy(column.name);
+  const named = noiseNamedBy(column.name, operation);
   // In a list, a time or a host belongs to its item.
   if (!canBeNamed(column) || shareWith(column, TRAIT.repeated) > 0) return false;
   if (named === "id") return distinctIn(column) >= column.present * NEARLY_ALL;
-  if (named === "serving") return await isSameForAllQuestions(column, traffic);
+  if (named === "server" && distinctIn(column) > Math.min(MOST_SERVERS, column.present / 5)) return false;
+  if (named === "server" || named === "duration") return await isSameForAllQuestions(column, traffic);
   const isTime = named === "time" || shareWith(column, TRAIT.now) >= NEARLY_ALL;
   return isTime && !timeMayMatter(column.name, operation) && movesWithClock(column, traffic);
 }

@@ -34,7 +34,8 @@ export async function adviseOn(
   const roles = await rolesIn(traffic, operation);
   const findings = findingsOf(traffic, roles, errors);
   const curve = await curveOf(traffic, roles);
-  const objection = traffic.count < LEAST_CALLS ? undefined : await objectionTo({ operation, traffic, roles });
+  const objection =
+    traffic.count < LEAST_CALLS ? undefined : await objectionTo({ operation, traffic, roles, digestOf });
   const { verdict, summary, chosen }: Verdict = objection
     ? { verdict: "do-not-cache", summary: objection }
     : byReplay(curve, traffic, maxWrong);
@@ -116,5 +117,6 @@ function whyNoLonger(chosen: Point, curve: readonly Point[], maxWrong: number): 
   if (!next) return "The observation is too short to try a longer ttl.";
   if (next.wrongAtMost <= maxWrong)
     return `Too few requests came again after more than ${chosen.ttl} to try a longer ttl.`;
+  if (next.wrongRatio === 0) return `It takes a longer observation to show that ${next.ttl} is safe too.`;
   return `With ${next.ttl}, up to ${percent(next.wrongAtMost)} of the hits might be wrong, and ${percent(maxWrong)} are allowed.`;
 }

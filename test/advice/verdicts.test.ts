@@ -10,10 +10,19 @@ const tags = (fields) =>
     .join("");
 
 /** A call a second, for one of 20 items. `ask` and `answer` give fields; `more` amends the HTTP and the Header. */
-async function adviceFor({ name = "GetPrice", calls = 900, ask = () => ({}), answer, more = () => ({}), maxWrong }) {
+async function adviceFor({
+  name = "GetPrice",
+  calls = 900,
+  everyMs = 1000,
+  wrap = operation,
+  ask = () => ({}),
+  answer,
+  more = () => ({}),
+  maxWrong,
+}) {
   const random = seeded(7);
   const traffic = Array.from({ length: calls }, (_, n) => {
-    const at = START + 1000 * n;
+    const at = START + everyMs * n;
     const facts = {
       n,
       item: random.below(20),
@@ -24,7 +33,7 @@ async function adviceFor({ name = "GetPrice", calls = 900, ask = () => ({}), ans
     const { headers = [], header, reply = {} } = more(facts);
     const given = answer?.(facts) ?? { Price: 100 + facts.item };
     const text = typeof given === "string" ? given : envelope(`<Found>${tags(given)}</Found>`, reply);
-    const request = operation(name, tags({ Item: facts.item, ...ask(facts) }), { header });
+    const request = wrap(name, tags({ Item: facts.item, ...ask(facts) }), { header });
     return {
       at,
       request: () => ({ headers: ["Content-Type", "text/xml", ...headers], text: request }),
@@ -35,6 +44,8 @@ async function adviceFor({ name = "GetPrice", calls = 900, ask = () => ({}), ans
 }
 
 const price = (facts) => 100 + facts.item;
+const multiRef = (name, content) =>
+  envelope(`<${name}><in href="#id0"/></${name}><multiRef id="id0">${content}</multiRef>`);
 const ttlOf = ({ curve, settings }) => curve.find(({ ttl }) => ttl === settings.ttl);
 
 describe("what is advised", () => {
@@ -58,7 +69,45 @@ describe("what is advised", () => {
     expect(loose.wrongAtMost).toBeLessThanOrEqual(0.1);
   });
 
+  test.for([4, 10, 40])("600 calls, one each %i ms, are enough if no answer changes", async (everyMs) => {
+    const advice = await adviceFor({ calls: 600, everyMs });
+    expect(advice.verdict, advice.summary).toBe("cache");
+    expect(ttlOf(advice).ttlMs).toBeLessThanOrEqual(200 * everyMs);
+  });
+
   test.for([
+    [
+      "a time in whole seconds, in a short run",
+      {
+        everyMs: 5,
+        ask: ({ now }) => ({ Sent: now.slice(0, 19) }),
+        answer: (f) => ({ Price: price(f), Made: f.now.slice(0, 19) }),
+      },
+      { perCallFields: ["//Sent"], volatileFields: ["//Made"] },
+    ],
+    [
+      "an id in a multiRef struct",
+      {
+        wrap: multiRef,
+        ask: ({ uuid }) => ({ Txn: uuid }),
+        answer: (f) => multiRef("Found", tags({ Txn: f.uuid, Price: price(f), At: f.now })),
+      },
+      { perCallFields: ["//Txn"], volatileFields: ["//At"] },
+    ],
+    [
+      "the server that answered",
+      { answer: (f) => ({ Price: price(f), Node: `web${Math.floor(3 * f.draw)}` }) },
+      { volatileFields: ["//Node"] },
+    ],
+    [
+      "a read with no telling name, an OK and a header that does not matter",
+      {
+        name: "ZX41",
+        more: ({ n }) => ({ headers: ["X-Shop", `${n % 7}`] }),
+        answer: (f) => ({ Status: "OK", Price: price(f) }),
+      },
+      {},
+    ],
     [
       "an id that the reply repeats",
       { ask: ({ uuid }) => ({ Txn: uuid }), answer: (f) => ({ Txn: f.uuid, Price: price(f) }) },
@@ -113,7 +162,7 @@ describe("what is advised", () => {
       "errors inside a 200",
       {
         answer: (f) =>
-          f.draw < 0.03 && f.n < 700 ? { Severity: "FAILURE" } : { Severity: "SUCCESS", Price: price(f) },
+          f.draw < 0.03 || f.n > 895 ? { Severity: "FAILURE" } : { Severity: "SUCCESS", Price: price(f) },
       },
       { replies: [{ when: "//Severity = 'FAILURE'", is: "refusal" }] },
     ],
@@ -149,6 +198,43 @@ describe("what is never advised", () => {
     ["a counter", { name: "GetNumber", answer: (f) => ({ Queue: f.item + 100, Number: f.n }) }, /each time, in Number/],
     ["a counter behind an id", { ask: withId, answer: ({ n }) => ({ Number: n }) }, /hardly repeat/],
     ["a receipt", { answer: (f) => ({ Price: price(f), TransactionId: f.uuid }) }, /each time, in TransactionId/],
+    ["a queue's number", { answer: (f) => ({ Desk: price(f), CallId: f.n }) }, /each time, in CallId/],
+    ["a new machine", { answer: (f) => ({ Size: price(f), InstanceId: `i-${f.n}` }) }, /each time, in InstanceId/],
+    ["a request's receipt", { name: "Ship", answer: (f) => ({ Fee: price(f), RequestId: f.uuid }) }, /in RequestId/],
+    [
+      "OK in a list with an echo",
+      { name: "Poke", answer: ({ item }) => ({ Out: `<v>${item}</v><v>OK</v>` }) },
+      /as a write/,
+    ],
+    [
+      "OK with an echo in another case",
+      { ask: ({ item }) => ({ Item: `a${item}` }), answer: ({ item }) => ({ Status: "OK", Item: `A${item}` }) },
+      /as a write/,
+    ],
+    [
+      "OK with the current batch",
+      { name: "Poke", answer: ({ n }) => ({ Status: "OK", Batch: 100 + (n >> 6) }) },
+      /as a write/,
+    ],
+    [
+      "one operation for reads and writes",
+      {
+        name: "call",
+        ask: ({ draw }) => ({ Method: draw < 0.05 ? "stock.update" : "product.info" }),
+        answer: (f) => ({ Result: f.draw < 0.05 ? true : price(f) }),
+      },
+      /with onlyIf/,
+    ],
+    [
+      "one customer among many with prices of their own",
+      {
+        more: ({ n }) => ({ headers: ["X-Shop", n % 100 === 50 ? "own" : `${n % 31}`] }),
+        answer: (f) => ({ Price: price(f) + (f.n % 100 === 50 ? 0.5 : 0) }),
+      },
+      /HTTP header x-shop/,
+    ],
+    ["a customer who never comes twice", { ask: ({ uuid }) => ({ CustomerGuid: uuid }) }, /hardly repeat/],
+    ["an id among other arguments", { ask: (f) => ({ Args: `<v>${f.uuid}</v><v>EUR</v>` }) }, /hardly repeat/],
     ["the time", { name: "GetTime", answer: (f) => ({ Zone: price(f), Value: f.now }) }, /each time/],
     ["an offer that lapses", { answer: (f) => ({ Price: price(f), ValidUntil: f.now }) }, /each time/],
     ["OK", { answer: () => ({ Status: "OK" }) }, /as a write/],

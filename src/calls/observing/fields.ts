@@ -7,7 +7,7 @@ import { holdsData, type Leaf, valueIn } from "../../formats/xml/leaves.js";
 import { ELEMENT, type Element, type Node, TEXT } from "../../formats/xml/tree.js";
 import { type Field, TRAIT } from "../../storage/database/observations.js";
 import { FACT, type Path } from "./paths.js";
-import { errorFactOf, traitsOf } from "./traits.js";
+import { acknowledges, errorFactOf, traitsOf } from "./traits.js";
 
 /** Equal for equal values wherever they stand, and of no use without the key. */
 export function valueDigest(key: string, value: string): number {
@@ -34,6 +34,8 @@ const LONG_VALUE = 64 * 1024;
 /** Gathers the values of one call by their paths. It gives up nothing but digests and traits. */
 export class Fields {
   private readonly found = new Map<Path, Found>();
+  /** The request's values, in lower case. */
+  private readonly asked = new Set<string>();
 
   constructor(
     private readonly key: string,
@@ -62,7 +64,11 @@ export class Fields {
       else {
         const earlier = this.found.get(path)?.values.length ?? 0;
         this.add(path, given, earlier === 0 ? traitsOf(value, path, this.now) | reading.traitsOf(leaf, value) : 0);
-        if (reading.isReply && earlier < MOST_JUDGED) this.noteError(value, path, parent);
+        if (!reading.isReply) this.asked.add(folded(value));
+        else if (earlier < MOST_JUDGED) {
+          this.noteError(value, path, parent);
+          this.noteAcknowledgement(value, this.found.get(path) as Found);
+        }
       }
     };
     const visit = (element: Element, parent: Path | undefined): void => {
@@ -112,10 +118,20 @@ export class Fields {
     return fields;
   }
 
+  private noteAcknowledgement(value: string, found: Found): void {
+    const allDid = found.values.length === 1 || found.traits & TRAIT.acknowledges;
+    if (allDid && (this.asked.has(folded(value)) || acknowledges(value))) found.traits |= TRAIT.acknowledges;
+    else found.traits &= ~TRAIT.acknowledges;
+  }
+
   private noteError(value: string, path: Path, parent: Path): void {
     const fact = errorFactOf(value, path, parent);
     if (fact && !this.found.has(path.fact(fact))) this.add(path.fact(fact), fact === FACT.errorWord ? value : "");
   }
+}
+
+function folded(value: string): string {
+  return value.length > LONG_VALUE ? value : value.toLowerCase();
 }
 
 function hasChildElements(element: Element): boolean {

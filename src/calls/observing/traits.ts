@@ -31,7 +31,11 @@ export const NO_ERROR = ["", "0", "false"];
 export function traitsOf(value: string, path: Path, now: number): number {
   if (value.length > LONGEST_JUDGED) return 0;
   if (/^-?\d{1,9}[.,]\d{1,20}$/.test(value)) return TRAIT.amount;
-  return timeTraits(value, path, now) || (ACKNOWLEDGES.test(value) ? TRAIT.acknowledges : 0);
+  return timeTraits(value, path, now);
+}
+
+export function acknowledges(value: string): boolean {
+  return value.length <= LONGEST_JUDGED && ACKNOWLEDGES.test(value);
 }
 
 function timeTraits(value: string, { words }: Path, now: number): number {

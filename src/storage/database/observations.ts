@@ -24,7 +24,7 @@ export const TRAIT = {
   /** A number with a fraction. */
   amount: 4,
   secret: 8,
-  /** A word such as OK, or a sentence such as "Order 7 was saved". */
+  /** Each of a reply's values here is one of the request's, a word such as OK, or like "Order 7 was saved". */
   acknowledges: 16,
   /** The config already calls it per-call or volatile. */
   declared: 32,
