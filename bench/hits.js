@@ -4,13 +4,11 @@ import { interleaved, row, target } from "./support/figures.js";
 import { post } from "./support/lab.js";
 import { reply, request } from "./support/messages.js";
 import { startNginx, startVarnish, wrk } from "./support/peers.js";
+import { releaseCli } from "./support/release.js";
 
 export const title = "Hits a second, beside nginx, Varnish and a bare node:http server";
 
 const [ROUNDS, SECONDS] = [7, 3];
-
-/** A built copy of an earlier release, to run beside this one. */
-const RELEASE = process.env.SOAPCACHE_RELEASE_1;
 
 export async function run(lab) {
   const provider = await lab.provider({ core: 1 });
@@ -20,10 +18,10 @@ export async function run(lab) {
   });
   const s = service({ messageKey: "//TrackingNumber/text()" });
   const gateway = await lab.gateway({ services: { s, t: service({ perCallFields: "//TransactionId" }) } }, { core: 0 });
-  const release = RELEASE && (await lab.gateway({ services: { s } }, { core: 0, cli: `${RELEASE}/dist/cli/main.js` }));
+  const release = await lab.gateway({ services: { s } }, { core: 0, cli: releaseCli(lab) });
   const urls = {
     soapcache: `${gateway.url}/s`,
-    ...(release && { release: `${release.url}/s` }),
+    release: `${release.url}/s`,
     nginx: (await startNginx(lab, provider)).url,
     Varnish: (await startVarnish(lab, provider)).url,
     bare: (await lab.provider({ kind: "bare", core: 0 })).url,
@@ -57,13 +55,14 @@ export async function run(lab) {
     bodyIds: load(`${gateway.url}/t`, 2048, "transaction"),
     ...all(2048),
     ids: load(urls.soapcache, 2048, "id"),
-    ...(release && { releaseIds: load(urls.release, 2048, "id") }),
+    releaseIds: load(urls.release, 2048, "id"),
     varnishIds: load(urls.Varnish, 2048, "id"),
   });
   row("identical bytes, 2 KB", small, "a second");
   target("of bare node:http", small.soapcache / small.bare, { least: 0.8 });
   target("of Varnish", small.soapcache / small.Varnish, { least: 0.9 });
-  if (release) target("of the release", small.soapcache / small.release, { least: 1 });
+  target("of nginx", small.soapcache / small.nginx, { least: 0.85 });
+  target("of the release", small.soapcache / small.release, { least: 1 });
   row(
     "a new MessageID in each call, 20 ms provider",
     { soapcache: ids, nginx: nginxIds, Varnish: varnishIds },
@@ -71,7 +70,7 @@ export async function run(lab) {
   );
   target("of the faster peer", ids / Math.max(nginxIds, varnishIds), { least: 10 });
   target("of our identical-bytes rate", ids / small.soapcache, { least: 0.5 });
-  if (release) target("of the release", ids / releaseIds, { least: 1 });
+  target("of the release", ids / releaseIds, { least: 1 });
   row("a new id in each Body, repeated in the reply", { soapcache: bodyIds }, "a second");
   target("of our identical-bytes rate", bodyIds / small.soapcache, { least: 0.7 });
 

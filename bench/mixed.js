@@ -32,7 +32,7 @@ export async function run(lab) {
   };
   const contenders = {
     soapcache: await gateway(),
-    release: await gateway(await releaseCli(lab)),
+    release: await gateway(releaseCli(lab)),
     nginx: await startNginx(lab, provider),
     Varnish: await startVarnish(lab, provider),
     "soapcache again": await gateway(),

@@ -7,7 +7,7 @@ import { parseArgs } from "node:util";
 import { Lab, residentMb, until } from "../support/lab.js";
 import { seeded } from "../support/random.js";
 import { Model } from "./model.js";
-import { MEMORY_MB, startSystem } from "./system.js";
+import { IN_FLIGHT_MB, MEMORY_MB, startSystem } from "./system.js";
 import { GATEWAYS, KEYS, Traffic, USERS } from "./traffic.js";
 
 const text = (usual) => ({ type: "string", default: usual });
@@ -20,7 +20,7 @@ const { values: options } = parseArgs({
     "break-guard": { type: "boolean" },
   },
 });
-const MOST_MB = MEMORY_MB + 250;
+const MOST_MB = MEMORY_MB + IN_FLIGHT_MB + 250;
 
 /** Callers who send a megabyte and leave, and callers who stop reading a large hit. Each fault ends with them gone. */
 function callerFaults(traffic, manner) {

@@ -3,7 +3,7 @@ import { CLI, freePort, TOKEN } from "../support/lab.js";
 import { TIMEOUT_MS } from "./model.js";
 import { Postgres } from "./postgres.js";
 
-export const MEMORY_MB = 32;
+export const [MEMORY_MB, IN_FLIGHT_MB] = [32, 64];
 
 /** A process that can be killed, frozen and started again on the same port. */
 async function restartable(start) {
@@ -51,7 +51,7 @@ export async function startSystem(lab, { breakGuard }) {
   const settings = {
     redis: `redis://127.0.0.1:${redisPort}`,
     cache: { memory: `${MEMORY_MB}MB` },
-    limits: { reply: "4MB", inFlight: "64MB", slowSender: "2s" },
+    limits: { reply: "4MB", inFlight: `${IN_FLIGHT_MB}MB`, slowSender: "2s" },
     manager: { enabled: false },
     services: {
       s: { upstream: parts.provider.child.url, timeout: `${TIMEOUT_MS}ms`, invalidationToken: TOKEN, operations },

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { packagePath } from "../../dist/base/files.js";
 
 /** The first release's command. It is built from git history, unless SOAPCACHE_RELEASE_1 names a built copy. */
-export async function releaseCli(lab) {
+export function releaseCli(lab) {
   const folder = process.env.SOAPCACHE_RELEASE_1 ?? build(join(lab.dir, "release"));
   return join(folder, "dist/cli/main.js");
 }
