@@ -31,6 +31,7 @@ const TICK_MS = 200;
 const STOP_LIMIT_MS = 3000;
 /** Stores wait for each removal, so invalidations are left to gather for this long. */
 const REMOVAL_MS = 500;
+const RECOVERED_MS = 3000;
 const QUEUE_WAIT_MS = 1000;
 const PRUNE_SAMPLES_MS = 60_000;
 
@@ -40,7 +41,6 @@ export class Manager {
   private readonly sweeping: UpkeepTable;
   private readonly variables: ManagerSettings;
   private readonly writer: BatchWriter;
-  private readonly outage: Outage;
   private readonly storing: Outage;
   private settings!: Settings;
   private consumer: Consumer | undefined;
@@ -54,15 +54,14 @@ export class Manager {
     this.variables = new ManagerSettings(this.table, deps.config);
     this.writer = new BatchWriter(new EntryTable(deps.sql), deps.log);
     this.storing = new Outage(deps.log, "storing replies");
-    this.outage = new Outage(deps.log, "the Cache Manager");
   }
 
   async start(): Promise<void> {
     await this.readSettings();
     this.loops = [
-      this.loop(() => this.readSettings()),
-      this.loop((signal) => this.sweepIfDue(signal)),
-      this.loop(() => this.refreshDue()),
+      this.loop("the Cache Manager", () => this.readSettings()),
+      this.loop("sweeping the cache", (signal) => this.sweepIfDue(signal)),
+      this.loop("refreshing entries", () => this.refreshDue()),
     ];
   }
 
@@ -79,16 +78,24 @@ export class Manager {
     await this.consumer?.close();
   }
 
-  private loop(work: (signal: AbortSignal) => Promise<void>): Repeating {
-    return repeat(
-      () => TICK_MS,
-      (signal) => work(signal).catch((error: unknown) => this.outage.failed(describeError(error))),
-    );
+  private loop(chore: string, work: (signal: AbortSignal) => Promise<void>): Repeating {
+    const outage = new Outage(this.deps.log, chore);
+    let failedAt = 0;
+    const run = async (signal: AbortSignal): Promise<void> => {
+      try {
+        await work(signal);
+        // Most ticks have nothing to do, and show nothing.
+        if (performance.now() - failedAt > RECOVERED_MS) outage.recovered();
+      } catch (error) {
+        failedAt = performance.now();
+        outage.failed(describeError(error));
+      }
+    };
+    return repeat(() => TICK_MS, run);
   }
 
   private async readSettings(): Promise<void> {
     this.settings = await this.variables.read();
-    this.outage.recovered();
     if (this.settings.paused) {
       const { consumer } = this;
       this.consumer = undefined;
