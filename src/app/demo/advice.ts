@@ -13,19 +13,19 @@ export async function showAdvice(
   time: { ahead: number },
   print: (line: string) => void,
 ): Promise<void> {
-  print(`\nGetRate is not in the config. The demo plays ${count(CALLS, "call")} of the last three hours to it ...`);
+  print(`\nA second service is only observed. The demo plays ${count(CALLS, "call")} of three hours to it ...`);
   let sent = 0;
   const caller = async (): Promise<void> => {
     while (sent < CALLS) {
       time.ahead = SPAN_MS * (sent++ / CALLS - 1);
-      await (await post(url, rateCall())).text();
+      await (await post(url, rateCall(), {}, "rates")).text();
     }
   };
   await Promise.all(Array.from({ length: AT_ONCE }, caller));
   time.ahead = 0;
   await core.calls.observer.flush();
 
-  const request = { config: core.services.config, service: "tracking", maxWrong: DEFAULT_MAX_WRONG, now: Date.now() };
+  const request = { config: core.services.config, service: "rates", maxWrong: DEFAULT_MAX_WRONG, now: Date.now() };
   const { operations } = await advise(new ObservationTable(core.database.sql), request);
   const advice = operations.find(({ operation }) => operation === "GetRate");
   if (!advice) return;

@@ -10,6 +10,7 @@ import { type App, onConfiguredOrFreePort, startApp } from "../app.js";
 import { Shutdown } from "../shutdown.js";
 import { showAdvice } from "./advice.js";
 import { queryOrders } from "./orders.js";
+import { RateProvider } from "./rate-provider.js";
 import { TrackingProvider } from "./tracking-provider.js";
 import { keepCalling, post, sampleCall } from "./traffic.js";
 
@@ -31,11 +32,14 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
   await shutdown.guard(async () => {
     const time = { ahead: 0 };
     const clock = { now: (): number => Date.now() + time.ahead };
-    const provider = new TrackingProvider(clock);
+    const provider = new TrackingProvider();
     await provider.start();
     shutdown.onStop(() => provider.stop());
+    const rates = new RateProvider(clock);
+    await rates.start();
+    shutdown.onStop(() => rates.stop());
 
-    const own = configFor(provider.url);
+    const own = configFor(provider.url, rates.url);
     const config = {
       ...(base ?? own),
       services: own.services,
@@ -66,10 +70,10 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
   await shutdown.stop();
 }
 
-function configFor(upstream: string): Config {
+function configFor(upstream: string, rates: string): Config {
   const operations = { GetTrackingInfo: { ttl: "5m", messageKey: "//TrackingNumber/text()", verify: 0.05 } };
   const tracking = { upstream, wsdl: packagePath("wsdl/tracking.wsdl"), subscribe: true, observe: true, operations };
-  return checkConfig({ services: { tracking } }, resolve(), () => "demo");
+  return checkConfig({ services: { tracking, rates: { upstream: rates, observe: true } } }, resolve(), () => "demo");
 }
 
 async function tour(

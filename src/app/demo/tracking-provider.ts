@@ -4,7 +4,6 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { setTimeout as delay } from "node:timers/promises";
 import soap from "soap";
-import { type Clock, systemClock } from "../../base/clock.js";
 import { packagePath } from "../../base/files.js";
 import { type CacheControl, controlCache } from "../../ways-in/provider-kit/index.js";
 
@@ -15,8 +14,6 @@ interface Parcel {
 }
 
 const LATENCY_MS = 200;
-const RATE_LATENCY_MS = 20;
-const RATE_LASTS_MS = 2 * 86_400_000;
 const DEPOTS = ["Rotterdam", "Leipzig", "Lyon", "Gdansk", "Milan"];
 
 /** A slow parcel-tracking service, built on the `soap` package, that tells caches when a parcel changes. */
@@ -28,8 +25,6 @@ export class TrackingProvider {
   private readonly parcels = new Map<string, Parcel>();
   private control: CacheControl | undefined;
   private port = 0;
-
-  constructor(private readonly clock: Clock = systemClock) {}
 
   async start(): Promise<void> {
     await once(this.http.listen(this.port, "127.0.0.1"), "listening");
@@ -50,15 +45,6 @@ export class TrackingProvider {
         this.calls++;
         await delay(LATENCY_MS);
         return { GetTrackingInfoResult: { TrackingNumber, ...this.parcel(TrackingNumber) } };
-      },
-      GetRate: async ({ TransactionId, Destination }: { TransactionId: string; Destination: string }) => {
-        await delay(RATE_LATENCY_MS);
-        const now = this.clock.now();
-        return {
-          TransactionId,
-          Price: priceAt(Number(Destination) || 0, now),
-          GeneratedAt: new Date(now).toISOString(),
-        };
       },
       SetStatus: async ({ TrackingNumber, Status }: { TrackingNumber: string; Status: string }) => ({
         UpdatedAt: await this.setStatus(TrackingNumber, Status),
@@ -97,10 +83,4 @@ export class TrackingProvider {
     const depot = DEPOTS[(Number.parseInt(number, 10) || 0) % DEPOTS.length] ?? "Rotterdam";
     return this.parcels.get(number) ?? { Status: "in transit", Location: depot, UpdatedAt: "2026-01-05T08:00:00Z" };
   }
-}
-
-/** Each destination's price changes every other day, at a time of its own. */
-function priceAt(destination: number, now: number): string {
-  const round = Math.floor(now / RATE_LASTS_MS + ((destination * 0.618) % 1));
-  return (5 + ((destination * 37 + round * 11) % 1500) / 100).toFixed(2);
 }

@@ -17,9 +17,10 @@ export function post(
   gatewayUrl: string,
   { action, body }: ReturnType<typeof sampleCall>,
   more = {},
+  service = "tracking",
 ): Promise<Response> {
   const headers = { "Content-Type": CONTENT_TYPE["1.1"], SOAPAction: action, ...more };
-  return fetch(`${gatewayUrl}/tracking`, { method: "POST", headers, body });
+  return fetch(`${gatewayUrl}/${service}`, { method: "POST", headers, body });
 }
 
 export function rateCall(): ReturnType<typeof sampleCall> {
