@@ -93,10 +93,6 @@ async function shortfallsOf(database: SourceDatabase, source: SourceConfig): Pro
     const { watch, key } = settings;
     const state = states.find((one) => one.table === table);
     if (state && state.kind !== "missing") warnings.push(...(await database.blindSpots(table)));
-    if (state?.kind === "log" && state.uncompared.length > 0) {
-      const columns = state.uncompared.join(", ");
-      warnings.push(`any update of ${table} counts for ${columns} too, until "soapcache sources install" is run again`);
-    }
     if (key === undefined || watch === "push" || watch === "none" || state?.kind === "missing") continue;
 
     const facts = (await database.factsOf(table)) as TableFacts;

@@ -22,7 +22,10 @@ export const ZERO = tokenOf("0");
 
 /** Undefined if there is no telling which row it names. */
 export function rowNameOf(spelling: string): RowName | undefined {
-  const text = spelling.trim();
+  const text = spelling
+    .trim()
+    .replace(/^true$/i, "1")
+    .replace(/^false$/i, "0");
   if (text.length > LONGEST || !ASCII.test(text) || DATE.test(text)) return undefined;
   const form = formOf(text);
   if (form === "") return undefined;

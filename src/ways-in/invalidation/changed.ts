@@ -5,7 +5,7 @@ import { sameSecret } from "../../base/digest.js";
 import { describeError } from "../../base/errors.js";
 import type { InFlight } from "../../base/in-flight.js";
 import type { Invalidations } from "../../cache/lookup/invalidations.js";
-import { changeLabels, type DataUse } from "../../cache/sources/labels.js";
+import { changeLabels, type DataUse, MOST_ROWS_CHANGED } from "../../cache/sources/labels.js";
 import type { Sources } from "../../cache/sources/sources.js";
 import { spellingOf } from "../../cache/sources/spellings.js";
 import type { Config } from "../../config/schema.js";
@@ -103,7 +103,10 @@ export class ChangedService {
     }
 
     const settings = tables[table] as TableConfig;
-    const keys = rows?.map(spellingOf);
+    // A job may have joined its keys into one text.
+    const keys = rows
+      ?.map(spellingOf)
+      .flatMap((key) => (key.includes(",") ? [key, ...key.split(",", MOST_ROWS_CHANGED)] : key));
     const named = [...new Set(columns)];
     if (named.length > MOST_COLUMNS) throw new Rejection(400, "columns has more names than a table can have");
     const isKnown = named.length > 0 && (await this.knowsColumns(named, [source, table], settings, config));

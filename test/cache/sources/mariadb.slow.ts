@@ -94,6 +94,44 @@ test.for([
   await expect.poll(() => gateway.fetched()).toBe("");
 });
 
+test("a writer may use LOCK TABLES, as a dump does", async ({ world }) => {
+  const shop = await openOrders(world, await create(world), TRIGGER);
+  const gateway = await shop.warmed();
+  const change = "lock tables orders write; update orders set note = 'x' where id = 1; unlock tables";
+  expect(await gateway.outdatedBy(change)).toBe("Note 1");
+});
+
+test.for(["table soapcache_ring", "table soapcache_heads", "procedure soapcache_append"])(
+  "without the %s, writes go on and calls go live",
+  async (part, { world }) => {
+    const shop = await openOrders(world, await create(world), TRIGGER);
+    const gateway = await shop.warmed();
+    await shop.run(`drop ${part}; update orders set note = 'x'`);
+    await expect.poll(() => gateway.fetched()).toBe(EVERYTHING);
+    await shop.install();
+    await expect.poll(() => gateway.fetched()).toBe("");
+    expect(await gateway.outdatedBy("update orders set note = 'y' where id = 1")).toContain("Note 1");
+  },
+);
+
+test("a column that is replaced in place outdates every row", async ({ world }) => {
+  const gateway = await (await openOrders(world, await create(world), TRIGGER)).warmed();
+  // The time of a table's last ALTER is kept to the second.
+  const change = "do sleep(1.1); alter table orders drop note, add note varchar(40)";
+  expect(await gateway.outdatedBy(change)).toBe(EVERYTHING);
+});
+
+test("the privileges that the manual lists are enough to install and uninstall", async ({ world }) => {
+  const shop = await openOrders(world, await create(world), TRIGGER);
+  world.writeConfig(shop.settings());
+  await world.cli("sources", "uninstall");
+  const grants = "select, insert, update, trigger, create, create view, create routine, drop";
+  const url = await userOf(shop.run, shop.url, grants);
+  for (const _time of [1, 2]) await shop.install(undefined, url);
+  expect(await (await shop.warmed()).outdatedBy("update orders set note = 'x' where id = 1")).toBe("Note 1");
+  expect(await world.cli("sources", "uninstall", "--database", url)).toMatchObject({ code: 0 });
+});
+
 test("a user who cannot see the triggers does not take their log away", async ({ world }) => {
   const shop = await openOrders(world, await create(world), TRIGGER);
   world.writeConfig(shop.settings(await userOf(shop.run, shop.url, "select, drop")));

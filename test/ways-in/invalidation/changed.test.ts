@@ -30,6 +30,7 @@ test("a report outdates what it names before it is acknowledged", async ({ world
     [{ table: "orders", rows: ["1"] }, "Status 1, Note 1, All"],
     [{ table: "orders", columns: ["id"], rows: [1] }, "Status 1, Note 1, All"],
     [{ table: "orders", columns: ["note"] }, "Note 1"],
+    [{ table: "orders", rows: "2, 9" }, "Status 2, Status 9, All"],
     [{ table: "orders", columns: null, rows: [] }, EVERYTHING],
     ['{ "table": "orders", "columns": ["status"], "rows": [9007199254740993] }', statuses],
     [{ table: "orders", columns: "status", rows: Array.from({ length: 5000 }, (_, n) => n + 100) }, statuses],

@@ -19,7 +19,7 @@ export interface SourceDatabase {
   readTriggers(tables: readonly string[]): Promise<TriggerState[]>;
   /** What now stands in the ring where these entries were written. */
   readLog(table: string, places: readonly Place[]): Promise<LogEntry[]>;
-  /** A sentence for each kind of change that the installed triggers miss. */
+  /** A sentence for each kind of change that the installed triggers miss or overstate. */
   blindSpots(table: string): Promise<string[]>;
   installScript(tables: readonly TriggeredTable[]): Promise<Script>;
   uninstallScript(): Promise<Script>;
@@ -96,7 +96,7 @@ export interface LogState {
   shape: string;
   /** The column whose values the entries hold. */
   key: string | undefined;
-  /** Columns that are newer than the triggers, so that any update may have changed them. */
+  /** Columns that the triggers cannot see, being newer or virtual, so that any update may have changed them. */
   uncompared: string[];
   heads: Head[];
 }

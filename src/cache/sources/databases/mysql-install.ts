@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { sha256 } from "../../../base/digest.js";
 import { UserError } from "../../../base/errors.js";
-import { RING, type TriggeredTable } from "./database.js";
+import type { TriggeredTable } from "./database.js";
 import {
   about,
   CASCADE_SIGNATURE,
@@ -12,6 +12,7 @@ import {
   isKeyable,
   selectCascades,
 } from "./mysql-catalog.js";
+import { APPEND, CREATE_LOG, DROP_LOG } from "./mysql-log.js";
 import { identifier, literal, type MysqlPool, type Query, qualified, type TableName } from "./mysql-pool.js";
 
 // The statements that put triggers on MySQL's tables. They cannot be one transaction, so each table's view goes first
@@ -36,18 +37,8 @@ interface Trigger {
 
 type Names = Pick<MysqlPool, "home" | "nameOf">;
 
-const NAME = "varchar(200) character set utf8mb4 collate utf8mb4_bin not null";
-const TABLES = [
-  `create table if not exists soapcache_heads (
-  table_name ${NAME}, slot int not null, number bigint not null, stamp int not null,
-  primary key (table_name, slot)
-) engine = InnoDB`,
-  `create table if not exists soapcache_ring (
-  table_name ${NAME}, slot int not null, place int not null, number bigint not null, stamp int not null,
-  old_key varbinary(256), new_key varbinary(256), changed mediumtext character set utf8mb4,
-  primary key (table_name, slot, place)
-) engine = InnoDB`,
-];
+const NO_SUCH_TABLE = 1146;
+const NO_SUCH_PROCEDURE = 1305;
 const OURS = /^soapcache_[\da-f]{12}(_|$)/;
 
 /** The name of a table's view, and the start of its triggers' names. */
@@ -63,7 +54,7 @@ export async function installStatements(
   const [[, galera] = []] = await query("show variables like 'wsrep_on'");
   if (galera === "ON") throw new UserError("Galera's nodes do not share the locks that the triggers need; use a probe");
   const existing = await triggersInstalled(query, names);
-  const statements = [...TABLES];
+  const statements = [...CREATE_LOG];
   for (const { table, key } of tables) {
     const own = names.nameOf(table);
     const view = viewOf(table);
@@ -83,7 +74,7 @@ export async function installStatements(
       ...existing.filter(({ name }) => name.startsWith(view)).map((old) => `drop trigger if exists ${qualified(old)}`),
       ...triggers.map((trigger) => definitionOf(trigger, table, names.home)),
       ...(await storageView(query, view, own)),
-      stateView(view, own, installed, triggers),
+      stateView(view, own, names.home, installed, triggers),
     );
   }
   return statements;
@@ -93,7 +84,7 @@ export async function uninstallStatements(query: Query, names: Names): Promise<s
   const views = await query(`select table_name from information_schema.views where table_schema = database()`);
   const triggers = await triggersInstalled(query, names);
   const ours = views.flat().filter((view) => OURS.test(view));
-  // With the log gone and a trigger left, every write would fail.
+  // A trigger that is left behind would go on slowing every write.
   for (const view of ours.filter((name) => !name.endsWith("_storage"))) {
     const left = await query(`select name from ${view} where kind = 'trigger'`).catch(() => []);
     const hidden = left.flat().some((name) => !triggers.some((seen) => seen.name === name));
@@ -102,7 +93,7 @@ export async function uninstallStatements(query: Query, names: Names): Promise<s
   return [
     ...ours.map((view) => `drop view if exists ${view}`),
     ...triggers.map((trigger) => `drop trigger if exists ${qualified(trigger)}`),
-    "drop table if exists soapcache_heads, soapcache_ring",
+    ...DROP_LOG,
   ];
 }
 
@@ -117,9 +108,7 @@ async function triggersInstalled(query: Query, { home }: Names): Promise<TableNa
     "select trigger_schema, trigger_name, action_statement from information_schema.triggers",
   );
   return rows
-    .filter(
-      ([schema, name, body]) => OURS.test(name) && body?.includes(`into ${logPrefix(schema, home)}soapcache_heads`),
-    )
+    .filter(([schema, name, body]) => OURS.test(name) && body?.includes(`call ${logPrefix(schema, home)}${APPEND}`))
     .map(([schema, name]) => ({ schema, name }));
 }
 
@@ -154,48 +143,47 @@ function cascadeTriggers(view: string, cascades: readonly Cascade[]): Trigger[] 
 }
 
 /**
- * A connection keeps its slot by a named lock, so writers never wait for one another. The handler keeps a column that
- * is dropped or renamed from failing the application's writes.
+ * The handlers keep the application's writes from failing on a column that is dropped or renamed, and on a log that is
+ * gone, as in a copy of the table alone. The gateway notices both.
  */
 function definitionOf({ name, on, event, sets }: Trigger, table: string, home: string): string {
   const log = logPrefix(on.schema, home);
   const inSchema = (object: string): string => (log ? qualified({ ...on, name: object }) : identifier(object));
-  const lock = "concat('soapcache_slot_', v_slot)";
   return `create trigger ${inSchema(name)} after ${event} on ${inSchema(on.name)} for each row
 begin
   declare v_old, v_new varbinary(256);
   declare v_changed mediumtext character set utf8mb4;
   declare v_same boolean default false;
-  declare v_slot int default coalesce(@soapcache_slot, connection_id() % 64);
-  declare v_stamp int default floor(rand() * 2000000000);
-  declare v_number bigint;
+  declare exit handler for ${NO_SUCH_TABLE}, ${NO_SUCH_PROCEDURE} begin end;
   begin
     declare exit handler for sqlexception set v_old = null, v_new = null, v_changed = null;
     ${sets.length > 0 ? `set ${sets.join(",\n      ")};` : ""}
   end;
   if not v_same then
-    if not (is_used_lock(${lock}) <=> connection_id()) then
-      while get_lock(${lock}, 0) = 0 do set v_slot = v_slot + 1; end while;
-      set @soapcache_slot = v_slot;
-    end if;
-    insert into ${log}soapcache_heads values (${literal(table)}, v_slot, 1, v_stamp)
-    on duplicate key update number = number + 1, stamp = v_stamp;
-    select number into v_number from ${log}soapcache_heads where table_name = ${literal(table)} and slot = v_slot for update;
-    insert into ${log}soapcache_ring
-    values (${literal(table)}, v_slot, v_number % ${RING}, v_number, v_stamp, v_old, v_new, v_changed)
-    on duplicate key update number = v_number, stamp = v_stamp, old_key = v_old, new_key = v_new, changed = v_changed;
+    call ${log}${APPEND}(${literal(table)}, v_old, v_new, v_changed);
   end if;
 end`;
 }
 
 /** A view reads with its maker's rights, so the gateway's user needs no more than SELECT. */
-function stateView(view: string, own: TableName, installed: Installed, triggers: readonly Trigger[]): string {
+function stateView(
+  view: string,
+  own: TableName,
+  home: string,
+  installed: Installed,
+  triggers: readonly Trigger[],
+): string {
   const row = (kind: string, name: string, detail = "''"): string =>
     `'${kind}' as kind, cast(${name} as binary) as name, cast(${detail} as binary) as detail`;
   const tables = [...new Map(triggers.map(({ on }) => [qualified(on), on])).values()];
   const selects = [
     `select ${row("installed", literal(JSON.stringify(installed)))}`,
-    `select ${row("column", "column_name", "data_type")} from information_schema.columns where ${about(own)}`,
+    `select ${row("column", "column_name", "concat_ws(' ', data_type, ordinal_position, column_type)")}
+    from information_schema.columns where ${about(own)}`,
+    // An ALTER TABLE can change every value in place, with no trigger and no new id.
+    `select ${row("altered", "create_time")} from information_schema.tables where ${about(own)}`,
+    `select ${row("procedure", "routine_name", "created")} from information_schema.routines
+    where ${about({ schema: home, name: APPEND }, "routine_schema", "routine_name")}`,
     ...tables.flatMap((table) => [
       `select ${row("trigger", "trigger_name", "created")} from information_schema.triggers
     where ${about(table, "event_object_schema", "event_object_table")} and left(trigger_name, ${view.length}) = '${view}'`,

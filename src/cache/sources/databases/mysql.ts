@@ -77,13 +77,23 @@ export class MysqlSource implements SourceDatabase {
 
   blindSpots(table: string): Promise<string[]> {
     return this.pool.session(async (query) => {
+      const spots: string[] = [];
       const own = this.pool.nameOf(table);
       const [[engine] = []] = await query(`select engine from information_schema.tables where ${about(own)}`);
       if (engine !== "InnoDB") {
-        return [`${table} is not an InnoDB table, so its triggers miss a TRUNCATE, and changes that a rollback leaves`];
+        spots.push(
+          `${table} is not an InnoDB table, so its triggers miss a TRUNCATE, and changes that a rollback leaves`,
+        );
+      } else if ((await storageOf(query, table)).length === 0) {
+        spots.push(
+          `the triggers on ${table} miss a TRUNCATE; run "soapcache sources install" with the PROCESS privilege`,
+        );
       }
-      if ((await storageOf(query, table)).length > 0) return [];
-      return [`the triggers on ${table} miss a TRUNCATE; run "soapcache sources install" with the PROCESS privilege`];
+      const state = await unlessMissing(stateOf(query, table));
+      const newer = state?.kind === "log" ? state.uncompared.join(", ") : "";
+      if (newer)
+        spots.push(`any update of ${table} counts for ${newer} too, until "soapcache sources install" is run again`);
+      return spots;
     });
   }
 
@@ -104,7 +114,7 @@ export class MysqlSource implements SourceDatabase {
     const all = ["set names utf8mb4, sql_mode = ''", `use ${identifier(this.pool.home)}`, ...statements];
     const run = async (): Promise<void> => {
       try {
-        for (const statement of statements) await this.pool.session((query) => query(statement));
+        for (const statement of statements) await this.pool.session((query) => query(statement).catch(unlessItExists));
       } catch (error) {
         throw new UserError(`${redactUrl(this.connection.url)}: ${describeError(error)}`);
       }
@@ -128,6 +138,11 @@ async function linesOf(query: Query, own: string): Promise<string[]> {
   return rows.map((row) => JSON.stringify(row));
 }
 
+/** MySQL before 8.0.29 has no IF NOT EXISTS for a procedure. */
+function unlessItExists(error: unknown): void {
+  if (errorCode(error) !== "ER_SP_ALREADY_EXISTS") throw error;
+}
+
 async function unlessMissing<T>(reading: Promise<T>): Promise<T | undefined> {
   try {
     return await reading;
@@ -142,24 +157,25 @@ async function storageOf(query: Query, table: string): Promise<string[]> {
   return ids?.flat() ?? [];
 }
 
-/** Undefined if a trigger is gone, or a cascade has come that they do not cover. */
+/** Undefined if a trigger or their procedure is gone, or a cascade has come that they do not cover. */
 async function stateOf(query: Query, table: string): Promise<TriggerState | undefined> {
   const rows = await query<[string, string, string]>(`select kind, name, detail from ${viewOf(table)}`);
   const named = (wanted: string): string[] => rows.flatMap(([kind, name]) => (kind === wanted ? name : []));
   const installed: Installed = JSON.parse(named("installed")[0] as string);
   const isWhole =
+    named("procedure").length > 0 &&
     installed.triggers.every((name) => named("trigger").includes(name)) &&
     named("cascade").every((signature) => installed.cascades.includes(signature));
   if (!isWhole) return undefined;
 
   const storage = await storageOf(query, table);
   const heads = await query(`select slot, number, stamp from soapcache_heads where table_name = ${literal(table)}`);
-  const hasKey = rows.some(([kind, name, type]) => kind === "column" && name === installed.key && isKeyable(type));
+  const [keyType = ""] = rows.find(([kind, name]) => kind === "column" && name === installed.key)?.[2].split(" ") ?? [];
   return {
     table,
     kind: "log",
     shape: digestOf([rows.map(String).sort(), storage]),
-    key: hasKey ? installed.key : undefined,
+    key: isKeyable(keyType) ? installed.key : undefined,
     uncompared: named("column").filter((name) => !installed.columns.includes(name)),
     heads: heads.map(([slot, number, stamp]) => ({ slot: Number(slot), number: Number(number), stamp: String(stamp) })),
   };

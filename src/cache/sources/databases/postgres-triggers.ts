@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { sha256 } from "../../../base/digest.js";
+import { digestOf, sha256 } from "../../../base/digest.js";
 import { errorCode } from "../../../base/errors.js";
 import { packagePath } from "../../../base/files.js";
 import { json, type Sql } from "../../../storage/database/database.js";
@@ -50,7 +50,19 @@ function triggersOn({ table, key }: TriggeredTable): string {
     `create trigger ${trigger} after insert or update or delete on ${name} for each row execute function ${call};`,
     `create trigger soapcache_truncate after truncate on ${name} execute function ${call};`,
     `alter table ${name} enable always trigger ${trigger}, enable always trigger soapcache_truncate;`,
+    allowPartitions(name),
   ].join("\n");
+}
+
+/** Whoever adds a partition makes a copy of the trigger, and needs the right to its function for that. */
+function allowPartitions(name: string): string {
+  const body = `declare owner regrole := (select relowner from pg_class where oid = ${literal(name)}::regclass and relkind = 'p');
+begin
+  if owner is not null then
+    execute format($$grant execute on function soapcache_source.note_change, soapcache_source.note_row to %s$$, owner);
+  end if;
+end`;
+  return `do ${literal(body)};`;
 }
 
 /** Null unless the triggers are there and on. It covers a partition that is attached, dropped or truncated. */
@@ -71,7 +83,9 @@ const READ_MARKS = `
   )
   select w.name as table, ${shapeWith(LOGGING)} as "logShape",
     ${shapeWith(MARKING)} || coalesce((select version from marks where table_name = w.name and column_name = ''), '') as rows,
-    (select coalesce(jsonb_object_agg(column_name, version), '{}') from marks where table_name = w.name and column_name <> '') as columns
+    (select coalesce(jsonb_object_agg(column_name, version), '{}') from marks where table_name = w.name and column_name <> '') as columns,
+    (select coalesce(jsonb_object_agg(attname, d.oid), '{}') from pg_attribute join pg_attrdef d on adrelid = attrelid and adnum = attnum
+     where attrelid = to_regclass(w.identifier) and attgenerated = 'v') as virtual
   from ${WATCHED}`;
 
 /** Apart from the marks, since an earlier release's triggers come without these tables. */
@@ -79,7 +93,8 @@ const READ_HEADS = `
   select w.name as table,
     (select key_name from soapcache_source.keys join pg_attribute a on attrelid = relation and attname = key_name
      where table_name = w.name and ${isKeyable("a")}) as key,
-    (select md5(string_agg(concat_ws(':', attname, atttypid), ',' order by attnum)) from pg_attribute
+    (select md5(string_agg(concat_ws(':', attname, atttypid, labels), ',' order by attnum))
+     from pg_attribute, lateral (select array_agg(enumlabel order by oid) as labels from pg_enum where enumtypid = atttypid) e
      where attrelid = to_regclass(w.identifier)) as columns,
     (select coalesce(jsonb_agg(jsonb_build_object('slot', slot, 'number', number, 'stamp', stamp::text)), '[]')
      from soapcache_source.heads where table_name = w.name) as heads
@@ -90,6 +105,8 @@ interface Marks {
   logShape: string | null;
   rows: string | null;
   columns: Record<string, string>;
+  /** The columns that are computed when read, which a trigger sees as null. Each has the id of its expression. */
+  virtual: Record<string, string>;
 }
 
 interface Heads {
@@ -105,16 +122,31 @@ export async function readTriggers(sql: Sql, tables: readonly string[]): Promise
     const marks = await sql.unsafe<Marks[]>(READ_MARKS, watched, { prepare: true });
     const hasLogs = marks.some(({ logShape }) => logShape);
     const logs = hasLogs ? await sql.unsafe<Heads[]>(READ_HEADS, watched, { prepare: true }) : [];
-    return marks.map(({ table, logShape, rows, columns }): TriggerState => {
+    return marks.map((marked): TriggerState => {
+      const { table, logShape, rows, virtual } = marked;
       const log = logShape ? logs.find((one) => one.table === table) : undefined;
-      if (!log) return rows === null ? { table, kind: "missing" } : { table, kind: "marks", rows, columns };
-      const shape = logShape + log.columns;
-      return { table, kind: "log", shape, key: log.key ?? undefined, uncompared: [], heads: log.heads };
+      if (!log)
+        return rows === null ? { table, kind: "missing" } : { table, kind: "marks", rows, columns: versionsIn(marked) };
+      const shape = logShape + log.columns + Object.values(virtual).join(":");
+      return {
+        table,
+        kind: "log",
+        shape,
+        key: log.key ?? undefined,
+        uncompared: Object.keys(virtual),
+        heads: log.heads,
+      };
     });
   } catch (error) {
     if (errorCode(error) !== "42P01") throw error;
     return tables.map((table) => ({ table, kind: "missing" }));
   }
+}
+
+/** A virtual column may change with any other. */
+function versionsIn({ columns, virtual }: Marks): Record<string, string> {
+  const computed = Object.entries(virtual).map(([name, expression]) => [name, digestOf([expression, columns])]);
+  return { ...columns, ...Object.fromEntries(computed) };
 }
 
 export async function readLog(sql: Sql, table: string, places: readonly Place[]): Promise<LogEntry[]> {
