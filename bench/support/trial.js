@@ -111,6 +111,10 @@ export function summaryOf(results) {
     unsafeAdvised: advised.filter(({ provider }) => provider.kind !== "read").length,
     withinShare: advised.filter(({ hits, wrong }) => wrong <= MAX_WRONG * hits).length / advised.length,
     wrongRatio: sum(advised, "wrong") / sum(advised, "hits"),
-    ofBest: sum(results, "hits") / sum(results, "best"),
+    ofBest:
+      sum(
+        results.filter(({ provider }) => provider.kind === "read"),
+        "hits",
+      ) / sum(results, "best"),
   };
 }

@@ -28,6 +28,7 @@ const NOUNS_TOO = /^(set|store|charge|refund|transfer|book|place|purchase|regist
 
 const PER_CALL_ID =
   /\b(transaction|trans|txn|tx|request|req|correlation|trace|message|msg|call|activity|conversation|invocation|audit|log) ?(id|identifier|ref|reference|no|number|uuid|guid)$|\b(txn|nonce|seq|sequence( (no|number))?|time ?stamp|customer context)$|^(uuid|guid)$/;
+const CALLERS_OWN = /^(your|client|caller|echo|echoed|original|correlation|request|relates)$/;
 const WHOSE =
   /\b(user|customer|account|member|tenant|session|patient|employee|subscriber)( ?(id|no|number|name|uuid|guid))?$/;
 /** Not a transaction's, a call's or a log's, which is as likely the receipt of a write. */
@@ -66,6 +67,13 @@ export function writeVerbIn(operation: string): string | undefined {
 
 export function namesPerCall(field: string): boolean {
   return PER_CALL_ID.test(wordsOf(field));
+}
+
+/** Whether a reply's field is named as if it repeated this one of the request. */
+export function namesEchoOf(field: string, asked: string): boolean {
+  const [words, theirs] = [field, asked].map((name) => wordsOf(name).split(" ")) as [string[], string[]];
+  const isShared = (word: string): boolean => theirs.includes(word) && !/^(id|no|nr|num|number)$/.test(word);
+  return field === asked || words.some((word) => isShared(word) || CALLERS_OWN.test(word));
 }
 
 /** Most people may get the same answer, and still nobody may get another's. */

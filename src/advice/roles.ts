@@ -1,6 +1,6 @@
 import { ANY_NAME, FACT } from "../calls/observing/paths.js";
 import { OUTCOME, TRAIT } from "../storage/database/observations.js";
-import { namesPerCall, namesPerson, noiseNamedBy, timeMayMatter } from "./names.js";
+import { namesEchoOf, namesPerCall, namesPerson, noiseNamedBy, timeMayMatter } from "./names.js";
 import {
   type Column,
   closest,
@@ -116,7 +116,10 @@ async function candidatesIn(traffic: Traffic, noise: readonly Column[]): Promise
     // Two clocks that show whole seconds agree, though neither repeats the other.
     const isOwnClock = (echo: Column): boolean =>
       isTime && !isEverNew && echo.name !== column.name && noise.includes(echo);
-    const echoes = echoesOf(column, traffic).filter((echo) => !isOwnClock(echo));
+    // So do a caller and a provider who both count the calls.
+    const isOwnCount = (echo: Column): boolean =>
+      !isDeclared && shareWith(column, TRAIT.serial) > 0.5 && !namesEchoOf(echo.name, column.name);
+    const echoes = echoesOf(column, traffic).filter((echo) => !isOwnClock(echo) && !isOwnCount(echo));
     found.push({ column, isEvident: isTime || isNamed, isDeclared, echoes });
   }
   const likelihood = ({ isDeclared, isEvident, column }: Candidate): number =>

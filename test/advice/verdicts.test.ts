@@ -115,8 +115,8 @@ describe("what is advised", () => {
     ],
     [
       "a counter with a name that says nothing, repeated under another",
-      { ask: ({ n }) => ({ Marke: 5000 + n }), answer: (f) => ({ Ihre: 5000 + f.n, Price: price(f) }) },
-      { perCallFields: [{ request: "//Marke", reply: "//Ihre" }] },
+      { ask: ({ n }) => ({ Marke: 5000 + n }), answer: (f) => ({ YourRef: 5000 + f.n, Price: price(f) }) },
+      { perCallFields: [{ request: "//Marke", reply: "//YourRef" }] },
     ],
     [
       "an id whose name the data has too",
@@ -197,6 +197,11 @@ describe("what is never advised", () => {
   test.for([
     ["a counter", { name: "GetNumber", answer: (f) => ({ Queue: f.item + 100, Number: f.n }) }, /each time, in Number/],
     ["a counter behind an id", { ask: withId, answer: ({ n }) => ({ Number: n }) }, /hardly repeat/],
+    [
+      "a counter that keeps step with the caller's",
+      { ask: ({ n }) => ({ RequestNo: n }), answer: (f) => ({ Queue: price(f), Number: f.n }) },
+      /hardly repeat/,
+    ],
     ["a receipt", { answer: (f) => ({ Price: price(f), TransactionId: f.uuid }) }, /each time, in TransactionId/],
     ["a queue's number", { answer: (f) => ({ Desk: price(f), CallId: f.n }) }, /each time, in CallId/],
     ["a new machine", { answer: (f) => ({ Size: price(f), InstanceId: `i-${f.n}` }) }, /each time, in InstanceId/],

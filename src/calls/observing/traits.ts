@@ -31,7 +31,7 @@ export const NO_ERROR = ["", "0", "false"];
 export function traitsOf(value: string, path: Path, now: number): number {
   if (value.length > LONGEST_JUDGED) return 0;
   if (/^-?\d{1,9}[.,]\d{1,20}$/.test(value)) return TRAIT.amount;
-  return timeTraits(value, path, now);
+  return /^\d{1,7}$/.test(value) ? TRAIT.serial : timeTraits(value, path, now);
 }
 
 export function acknowledges(value: string): boolean {

@@ -30,6 +30,8 @@ export const TRAIT = {
   declared: 32,
   /** The message has several values at this path. */
   repeated: 64,
+  /** A whole number that may be a count. */
+  serial: 128,
 } as const;
 
 /** All of one message's values at one path. */
