@@ -87,6 +87,8 @@ export async function startCore(
     locks,
     memoryBytes: Math.floor(memoryBytes * (1 - MEMO_SHARE - ROWS_SHARE)),
     queueBytes: () => queueBytes,
+    // Redis takes jobs while the database is down, and costs it nothing.
+    storeNow: manages && !config.redis ? async (batch) => (await manager?.storeNow(batch)) ?? false : undefined,
     clock,
     log,
   });

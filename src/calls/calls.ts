@@ -159,7 +159,7 @@ export class Calls {
   ): Promise<Answer> {
     const { cache, clock } = this.deps;
     const accepts = (value: Value): boolean => fits(value, plan, request);
-    const outcome = await cache.lookup.lookUp({ ...cached, caller: request, accepts }, invoke);
+    const outcome = await cache.lookup.lookUp({ caller: request, accepts, ...cached }, invoke);
     if (outcome.kind === "provider-down") throw providerDown(plan.service.name);
     if (outcome.kind === "not-cached") throw notCached();
     if (outcome.kind === "live") return await fromLive(outcome, plan);
@@ -194,7 +194,7 @@ export class Calls {
 
 /** A remembered plan serves callers who know the gateway by different addresses. */
 function forCaller(plan: Plan, { callerUrl }: CallRequest): Plan {
-  return callerUrl && plan.rule?.rewriteUrls.length ? { ...plan, gatewayUrl: callerUrl() } : plan;
+  return callerUrl && plan.rule?.rewriteUrls.length ? { gatewayUrl: callerUrl(), ...plan } : plan;
 }
 
 function providerDown(service: string): Refusal {

@@ -1,8 +1,8 @@
 /** Whether a name fits a pattern in which "*" stands for any run of characters. */
 export function fitsPattern(name: string, pattern: string): boolean {
+  if (!pattern.includes("*")) return name === pattern;
   const [first = "", ...rest] = pattern.split("*");
-  const last = rest.pop();
-  if (last === undefined) return name === first;
+  const last = rest.pop() as string;
   if (!name.startsWith(first)) return false;
   let at = first.length;
   for (const part of rest) {

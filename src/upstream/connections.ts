@@ -110,7 +110,7 @@ export class Connections {
     { holdUntil, inFlight }: { holdUntil: number; inFlight: InFlight | undefined },
     done: (reply: Reply) => void,
   ): void {
-    const head = { status: response.statusCode as number, headers: this.headersOf(response) };
+    const [status, headers] = [response.statusCode as number, this.headersOf(response)];
     const chunks: Buffer[] = [];
     let size = 0;
     let hold: NodeJS.Timeout | undefined;
@@ -123,9 +123,9 @@ export class Connections {
     const stream = (): void => {
       response.off("data", onData).off("end", onEnd).pause();
       for (const chunk of letGo().reverse()) response.unshift(chunk);
-      done({ ...head, body: Buffer.alloc(0), rest: response });
+      done({ status, headers, body: Buffer.alloc(0), rest: response });
     };
-    const onEnd = (): void => done({ ...head, body: Buffer.concat(letGo()) });
+    const onEnd = (): void => done({ status, headers, body: Buffer.concat(letGo()) });
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
       size += chunk.length;

@@ -7,7 +7,7 @@ import type { Key } from "../../storage/database/entry.js";
 import { type Changes, Feed } from "../../storage/database/feed.js";
 import type { Locks } from "../../storage/database/locks.js";
 import { InvalidationLog } from "../../storage/database/log.js";
-import { Outbox } from "../../storage/queue/outbox.js";
+import { Outbox, type OutboxOptions } from "../../storage/queue/outbox.js";
 import type { CacheQueue } from "../../storage/queue/queue.js";
 import { Entries } from "./entries.js";
 import { Flights } from "./flights.js";
@@ -29,6 +29,7 @@ export interface CacheOptions {
   memoryBytes: number;
   /** `limits.queue`, which a reload may change. */
   queueBytes(): number;
+  storeNow?: OutboxOptions["storeNow"];
   clock: Clock;
   log: Log;
 }
@@ -48,8 +49,9 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
   readonly health = new ProviderHealth();
   private readonly feed: Feed;
 
-  constructor({ url, embedded, sql, logSql, queue, locks, memoryBytes, queueBytes, clock, log }: CacheOptions) {
+  constructor(options: CacheOptions) {
     super();
+    const { url, embedded, sql, logSql, queue, locks, memoryBytes, queueBytes, storeNow, clock, log } = options;
     const memory = new MemoryTier(memoryBytes);
     const onChanges = (changes: Changes): void => this.follow(changes);
     const onReconnect = (): void => void this.emit("reconnected");
@@ -57,7 +59,11 @@ export class Cache extends EventEmitter<{ changes: [Changes]; reconnected: [] }>
     this.feed = new Feed(url);
     const follower = new Follower({ feed: this.feed, clock, log, embedded, onChanges, onReplaced, onReconnect });
     const table = new EntryTable(sql, follower);
-    const outbox = new Outbox(queue, log, { queueBytes, setAside: (record, error) => table.setAside(record, error) });
+    const outbox = new Outbox(queue, log, {
+      queueBytes,
+      storeNow,
+      setAside: (record, error) => table.setAside(record, error),
+    });
     const stored = new InvalidationLog(logSql);
     const invalidations = new Invalidations({ memory, stored, outbox, follower, clock, log });
     const entries = new Entries({ memory, table, outbox, follower, invalidations, log });

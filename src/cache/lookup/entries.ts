@@ -111,9 +111,18 @@ export class Entries {
     if (!overtaken) memory.put(entry);
 
     const { key, body, ...rest } = entry;
-    const facts = { epoch: start.epoch, clockAhead: follower.clockAhead, request, ...(overtaken && { overtaken }) };
-    const head = (): Omit<EntryRecord, "body"> => storable({ ...key, ...rest, ...extras, ...facts });
-    const record = (): EntryRecord => ({ ...head(), body: body.toString("base64") });
+    const { clockAhead } = follower;
+    const head = (): Omit<EntryRecord, "body"> =>
+      storable({
+        epoch: start.epoch,
+        clockAhead,
+        request,
+        ...key,
+        ...rest,
+        ...extras,
+        ...(overtaken && { overtaken }),
+      });
+    const record = (): EntryRecord => ({ body: body.toString("base64"), ...head() });
     const write = async (): Promise<boolean> =>
       follower.reachable &&
       (await table.storeOne(head(), body).then(

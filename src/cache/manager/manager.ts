@@ -78,6 +78,12 @@ export class Manager {
     await this.consumer?.close();
   }
 
+  /** Takes a job from its own process, without the queue. False if the job must be queued after all. */
+  async storeNow(batch: Batch): Promise<boolean> {
+    if (!this.consumer) return false;
+    return (await this.handle(batch).catch(() => undefined)) === "done";
+  }
+
   private loop(chore: string, work: (signal: AbortSignal) => Promise<void>): Repeating {
     const outage = new Outage(this.deps.log, chore);
     let failedAt = 0;

@@ -1,3 +1,4 @@
+import { remembered } from "../../base/remembered.js";
 import { fitsPattern } from "../../config/patterns.js";
 import { CREDENTIAL_HEADERS, type ServiceConfig } from "../../config/service.js";
 import { sqlCredentialNames } from "../../config/sql.js";
@@ -29,6 +30,7 @@ export class HeaderRoles {
   /** A request's credential headers with their values. Partitions are keyed by this list, so its order is fixed. */
   credentialsIn(headers: RawHeaders): [name: string, values: string[]][] {
     const sent = namesIn(headers).filter((name) => this.isCredential(name));
+    if (sent.length === 0) return [];
     return [...new Set([...this.listed.filter((name) => sent.includes(name)), ...sent.sort()])]
       .map((name): [string, string[]] => [name, this.valuesOf(headers, name)])
       .filter(([, values]) => values.length > 0);
@@ -49,9 +51,7 @@ export class HeaderRoles {
     return this.config.ignoreCookies.some((pattern) => fitsPattern(name, pattern));
   }
 
-  isListed(name: string): boolean {
-    return this.listed.some((pattern) => fitsPattern(name, pattern));
-  }
+  readonly isListed = remembered((name): boolean => this.listed.some((pattern) => fitsPattern(name, pattern)));
 
   private isSuspected(name: string): boolean {
     if (!suggestsCredentialHeader(name) || HOP_BY_HOP.includes(name)) return false;
@@ -60,7 +60,9 @@ export class HeaderRoles {
 }
 
 export function namesIn(headers: RawHeaders): string[] {
-  return [...new Set(headers.filter((_text, at) => at % 2 === 0).map((name) => name.toLowerCase()))];
+  const names = new Set<string>();
+  for (let at = 0; at < headers.length; at += 2) names.add((headers[at] as string).toLowerCase());
+  return [...names];
 }
 
 /** NTLM and Negotiate authenticate the connection, so later requests on it carry nothing that shows the user. */

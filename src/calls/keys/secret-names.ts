@@ -1,3 +1,4 @@
+import { remembered } from "../../base/remembered.js";
 import { wordsOf } from "../../base/words.js";
 
 // What a value's name and form say of it. These are guesses, and `notSecret` overrules them.
@@ -46,13 +47,13 @@ export const UUID = /[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}/i;
 /** A value is judged by this much of its start. */
 const LONGEST_JUDGED = 200;
 
-function calledIn(words: string): Called {
+const calledIn = remembered((words): Called => {
   if (PASSWORD.test(words)) return FLAG.test(words) ? "setting" : "password";
   if (OF_DATA.test(words)) return "setting";
   if (TOKEN.test(words)) return "token";
   if (CALLER.test(words)) return "caller";
   return SETTING.test(words) ? "setting" : "nothing";
-}
+});
 
 /** Made by a machine to be unguessable, as against a word, a number or a name with a number after it. */
 export function looksRandom(value: string): boolean {
@@ -95,9 +96,7 @@ export function namesSecret(name: string): boolean {
 }
 
 /** For a header or a header block, which may hold a secret among other things. */
-export function suggestsSecret(name: string): boolean {
-  return SUGGESTS_SECRET.test(name);
-}
+export const suggestsSecret = remembered((name): boolean => SUGGESTS_SECRET.test(name));
 
 /** For an element in the Body. `ChangePassword` and `GetCredentials` are operations. */
 export function namesLogin(name: string): boolean {
@@ -105,6 +104,6 @@ export function namesLogin(name: string): boolean {
 }
 
 /** For an HTTP header's name in lower case. A user's name counts: the reply may be that user's alone. */
-export function suggestsCredentialHeader(name: string): boolean {
-  return (suggestsSecret(name) || NAMES_CALLER.test(name)) && !EVERYDAY_HEADERS.test(name);
-}
+export const suggestsCredentialHeader = remembered(
+  (name): boolean => (suggestsSecret(name) || NAMES_CALLER.test(name)) && !EVERYDAY_HEADERS.test(name),
+);

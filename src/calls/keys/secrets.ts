@@ -190,7 +190,7 @@ function valuesInHeaders(headers: RawHeaders, roles: HeaderRoles): Placed[] {
     .flatMap((name) =>
       roles.valuesOf(headers, name).map((value) => (name === "cookie" ? cookieIn(value) : { name, value })),
     )
-    .map((one) => ({ ...one, standing: "credential" }));
+    .map(({ name, value }) => ({ name, value, standing: "credential" }));
 }
 
 function cookieIn(pair: string): Secret {

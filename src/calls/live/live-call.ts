@@ -74,22 +74,20 @@ async function callOnce(
       cancel();
     });
   // An uncached call may be a payment, so the provider gets all of it first, as from a caller who left by itself.
-  const hooks = {
-    onOpen: (given: () => void): void => {
-      cancel = given;
-      if (plan.cached) watch();
-    },
-    onSent: (): void => {
-      permit.sent();
-      if (!plan.cached && !isOver) watch();
-    },
+  const onOpen = (given: () => void): void => {
+    cancel = given;
+    if (plan.cached) watch();
+  };
+  const onSent = (): void => {
+    permit.sent();
+    if (!plan.cached && !isOver) watch();
   };
 
   let outgoing: Prepared | undefined;
   let reply: Reply;
   try {
     outgoing = await outgoingFor(plan, request, sentAt);
-    reply = await plan.service.connections.send({ ...outgoing, ...hooks, onNewConnection, inFlight });
+    reply = await plan.service.connections.send({ onOpen, onSent, onNewConnection, inFlight, ...outgoing });
   } catch (error) {
     const neverArrived = !outgoing || (error instanceof ProviderFailure && error.neverConnected);
     if (neverArrived) permit.giveBack();
@@ -105,7 +103,7 @@ async function callOnce(
   }
 
   const ms = performance.now() - started;
-  const live = await verdictOn(reply, call, { ...outgoing, sentAt }, deps).finally(() => {
+  const live = await verdictOn(reply, call, { sentAt, ...outgoing }, deps).finally(() => {
     // After the hold-off that the reply may begin, so that no waiting call slips out before it.
     if (reply.rest && !reply.rest.closed) reply.rest.once("close", permit.release);
     else permit.release();

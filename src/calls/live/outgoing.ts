@@ -26,7 +26,8 @@ export async function outgoingFor(plan: Plan, request: CallRequest, now: number)
   const { service, cached } = plan;
   const target = await targetOf(service, request.path);
   const plain: Prepared = {
-    ...target,
+    url: target.url,
+    path: target.path,
     method: "POST",
     headers: request.headers,
     body: request.stream ?? request.body,

@@ -89,5 +89,6 @@ export function secretsOf({ secrets, rule, fields, values }: Plan): Secret[] {
 
 /** A substring keeps the whole request's text alive in V8. A copy does not. */
 export function detach<T>(value: T): T {
+  if (Array.isArray(value) && value.length === 0) return value;
   return JSON.parse(JSON.stringify(value));
 }

@@ -49,7 +49,7 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
   const rulesVersion = service.rules.version;
   if (typeof message === "string") {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { ...asked, ...NOTHING, rulesVersion, version, bypass: message, writes: writesOf(service) };
+    return { rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING };
   }
 
   const operation = detach(operationOf(message));
@@ -57,8 +57,8 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
   service.noteCalled(operation.name);
   const addressing = addressingOf(message);
   return {
-    ...asked,
     rulesVersion,
+    ...asked,
     version: message.version,
     operation,
     rule,
@@ -98,23 +98,24 @@ async function decide(call: Understood): Promise<Decision> {
     const credentials = credentialsOf(request.headers, message, rule.credentials);
     const perCall = perCallValuesOf(message, rule.perCall, credentials, (name) => isExempt(name, rule.credentials));
     const apart = new Set(perCall.map(({ leaf }) => leaf));
+    const { headers, path } = request;
     const secrets = detach(
-      await secretsInRequest({ ...request, message, credentials, perCall: apart }, rule.credentials),
+      await secretsInRequest({ headers, path, message, credentials, perCall: apart }, rule.credentials),
     );
     const slots = slotsOf(call, perCall);
     const written = rule.writesByRow && usesIn(rule.writesByRow, { message, credentials, perCall, secrets });
     const found = {
-      ...fieldsOf([...perCall, ...contentIdsOf(message)]),
       secrets,
+      ...fieldsOf([...perCall, ...contentIdsOf(message)]),
       ...(written && { writes: { labels: changeLabels(written), certain: true } }),
     };
 
     const bypass = bypassOf(call, credentials);
-    if (bypass) return { ...found, slots, bypass };
-    const question = await questionFor({ ...call, credentials, perCall, secrets });
-    if (typeof question === "string") return { ...found, slots: [], bypass: question };
+    if (bypass) return { slots, bypass, ...found };
+    const question = await questionFor({ credentials, perCall, secrets, ...call });
+    if (typeof question === "string") return { slots: [], bypass: question, ...found };
     const isFree = ({ field }: Slot): boolean => !question.keyedPerCall.has(perCall[field]?.leaf as Leaf);
-    return { ...found, slots: slots.filter(isFree), cached: question.cached };
+    return { slots: slots.filter(isFree), cached: question.cached, ...found };
   } catch (error) {
     if (!(error instanceof XPathError)) throw error;
     if (error instanceof XPathTooCostly && rule.provider) service.rules.tooCostly.set(rule.provider.generation, true);
@@ -148,11 +149,12 @@ function fieldsOf(perCall: readonly Pick<PerCallValue, "field" | "value">[]): Pi
 }
 
 function slotsOf({ request, message, rule }: Understood, perCall: readonly PerCallValue[]): Slot[] {
+  if (perCall.length === 0) return [];
   const isPlain = ASCII_SAFE.test(message.encoding) && contentCodings(request.headers).length === 0;
   if (!isPlain || message.rootType) return [];
   const isUnread = (leaf: Leaf): boolean => !rule.firstReaders.some((expression) => expression.mayRead(leaf));
   const spans = perCall.flatMap(({ leaf }, field) =>
-    isUnread(leaf) ? { ...valueSpan(message.text, leaf), field } : [],
+    isUnread(leaf) ? { field, ...valueSpan(message.text, leaf) } : [],
   );
   return inBytes(
     message,

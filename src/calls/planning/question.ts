@@ -60,7 +60,7 @@ export async function questionFor(
 
   const ofRows = rule.readsByRow && readerLabels(usesIn(rule.readsByRow, call));
   const reads = ofRows ?? rule.reads;
-  const parts = await keyOf({ ...call, headers: request.headers, path: request.path }, keyRule);
+  const parts = await keyOf({ headers: request.headers, path: request.path, ...call }, keyRule);
   if (keyRule.serviceKey && (await holdsSecret(parts.serviceKey, secrets))) return "credentials";
   const messageKey = await withoutSecrets(parts.messageKey, secrets, keyRule);
   const declared = declaredServiceKey(call, parts.serviceKey);

@@ -43,6 +43,9 @@ export const REPLY_NODES = 100_000;
 const HEADER_NODES = 20_000;
 const STREAM_PEEK_BYTES = 256 * 1024;
 const MOST_PEEKS = 256;
+const RULE_MARK = Buffer.from("ResponseCache");
+/** In ASCII, and in UTF-16 of either byte order. */
+const INVALIDATION_MARKS = ["", "\0"].map((between) => Buffer.from([..."InvalidationRequest"].join(between)));
 
 function readOptions({ limits, config }: Service, wholeBody = false): ReadOptions {
   const body = wholeBody ? { bodyNodes: REPLY_NODES } : { bodyNodes: FAULT_NODES, faultOnly: true };
@@ -57,11 +60,10 @@ export async function readReply(original: Reply, plan: Plan, inFull = false): Pr
   let bytes: Buffer | undefined;
   try {
     bytes = await decompress(original.body, headers, limits.reply);
-    const untouched = { original, reply: original, bytes };
     if (!bytes) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
     const hasRules = !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
     if (!inFull && !cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
-      return { ...untouched, blocks: [], unread: "no-ttl" };
+      return { original, reply: original, bytes, blocks: [], unread: "no-ttl" };
     }
 
     const mayRepeat = fields.some((field) => field.rules.length > 0);
@@ -71,7 +73,7 @@ export async function readReply(original: Reply, plan: Plan, inFull = false): Pr
       readMessage(content, headerValue(headers, "content-type"), readOptions(service, wholeBody));
     const message = await read(bytes);
     const blocks = message.blocks.filter(isCacheBlock);
-    if (blocks.length === 0 || !message.editable) return { ...untouched, blocks, message };
+    if (blocks.length === 0 || !message.editable) return { original, reply: original, bytes, blocks, message };
 
     const body = editMessage(message, blocks.map(removeElement));
     const reply = { status, headers: withoutHeaders(headers, ...DESCRIBING_BYTES), body };
@@ -92,13 +94,11 @@ function reasonFor(error: unknown): Reason {
 }
 
 function mayHoldCacheBlocks(bytes: Buffer): boolean {
-  return (
-    !!markedEncoding(bytes)?.startsWith("utf-16") || bytes.includes("ResponseCache") || mayHoldInvalidations(bytes)
-  );
+  return !!markedEncoding(bytes)?.startsWith("utf-16") || bytes.includes(RULE_MARK) || mayHoldInvalidations(bytes);
 }
 
 function mayHoldInvalidations(bytes: Buffer): boolean {
-  return bytes.includes("InvalidationRequest") || bytes.includes("InvalidationRequest".split("").join("\0"));
+  return INVALIDATION_MARKS.some((mark) => bytes.includes(mark));
 }
 
 /**

@@ -52,8 +52,10 @@ export function compress(body: Buffer, coding: Coding): Promise<Buffer> {
 
 /** The coding that a caller likes best (RFC 9110, section 12.5.3), or undefined for none. */
 export function preferredCoding(headers: RawHeaders): Coding | undefined {
+  const tokens = headerTokens(headers, "accept-encoding");
+  if (tokens.length === 0) return undefined;
   const weights = new Map<string, number>();
-  for (const token of headerTokens(headers, "accept-encoding")) {
+  for (const token of tokens) {
     const [name = "", weight = "1"] = token.split(/\s*;\s*q\s*=\s*/);
     weights.set(name, Number(weight) || 0);
   }

@@ -1,3 +1,5 @@
+import { remembered } from "../../base/remembered.js";
+
 /** Names and values in turn, as `rawHeaders` has them: order, repeats and letter case are kept. */
 export type RawHeaders = readonly string[];
 
@@ -33,11 +35,17 @@ export function headerValue(headers: RawHeaders, name: string): string | undefin
 
 /** The members of a comma-separated header, in lower case. */
 export function headerTokens(headers: RawHeaders, name: string): string[] {
-  return headerValues(headers, name)
-    .flatMap((value) => value.split(","))
-    .map((token) => token.trim().toLowerCase())
-    .filter((token) => token !== "");
+  const tokens: string[] = [];
+  for (const value of headerValues(headers, name)) for (const token of tokensIn(value)) tokens.push(token);
+  return tokens;
 }
+
+const tokensIn = remembered((value) =>
+  value
+    .split(",")
+    .map((token) => token.trim().toLowerCase())
+    .filter((token) => token !== ""),
+);
 
 export function filterHeaders(headers: RawHeaders, keep: (name: string, value: string) => boolean): string[] {
   const kept: string[] = [];
@@ -53,7 +61,8 @@ export function withoutHeaders(headers: RawHeaders, ...names: string[]): string[
 }
 
 export function endToEnd(headers: RawHeaders): string[] {
-  return withoutHeaders(headers, ...HOP_BY_HOP, ...headerTokens(headers, "connection"));
+  const named = headerTokens(headers, "connection");
+  return filterHeaders(headers, (name) => !HOP_BY_HOP.includes(name) && !named.includes(name));
 }
 
 /** Sets a header, in the place and spelling of the one that it replaces. */
@@ -65,12 +74,16 @@ export function withHeader(headers: RawHeaders, name: string, value: string): st
 }
 
 export interface MediaType {
-  type: string;
-  parameters: Map<string, string>;
+  readonly type: string;
+  readonly parameters: ReadonlyMap<string, string>;
 }
 
 /** Lenient, because SOAP clients leave URIs in `action` unquoted. */
 export function parseMediaType(value = ""): MediaType {
+  return mediaTypeIn(value);
+}
+
+const mediaTypeIn = remembered((value): MediaType => {
   const parameters = new Map<string, string>();
   for (const [, name = "", given = ""] of value.matchAll(/;\s*([^\s;=]+)\s*=\s*("(?:[^"\\]|\\.)*"|[^;]*)/g)) {
     const key = name.toLowerCase();
@@ -78,7 +91,7 @@ export function parseMediaType(value = ""): MediaType {
     parameters.set(key, parameters.has(key) ? `${parameters.get(key)};${unquote(given)}` : unquote(given));
   }
   return { type: (value.split(";", 1)[0] as string).trim().toLowerCase(), parameters };
-}
+});
 
 export function charsetOf(headers: RawHeaders): string | undefined {
   return parseMediaType(headerValue(headers, "content-type")).parameters.get("charset");

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { giveWay } from "../../base/timing.js";
 import { json, type Sql } from "./database.js";
 import {
@@ -35,21 +36,57 @@ const KEY = `jsonb_strip_nulls(jsonb_build_object(
 const VALUE = `meta, soapcache_private.to_ms(requested_at) as "requestedAt", soapcache_private.to_ms(stored_at) as "storedAt",
   soapcache_private.to_ms(expires_at) as "expiresAt", soapcache_private.to_ms(stale_until) as "staleUntil",
   clock_ahead_ms as "clockAhead"`;
+/** A longer body is read on its own, so that it holds up no other key. */
+const LONGEST_SHARED_READ = 64 * 1024;
+const MOST_KEYS_PER_READ = 100;
 // The case keeps a miss from paying for the check.
-const FIND = `select body, ${VALUE} from soapcache_private.entries
-  where id = $1 and case when body is not null then soapcache_private.log_holds($2::text::jsonb) end`;
+const FIND = `select n::int, case when $3::bool or length(body) <= ${LONGEST_SHARED_READ} then body end as body, ${VALUE}
+  from string_to_table($1, ' ') with ordinality asked (hex, n), lateral (
+    select * from soapcache_private.entries
+    where id = decode(hex, 'hex') and case when body is not null then soapcache_private.log_holds($2::text::jsonb) end
+    offset 0) e`;
+
+interface SharedRead {
+  asked: string[];
+  rows: Promise<FoundRow[]>;
+}
+
+/** `n` is the key's place among those asked for, from 1. */
+type FoundRow = Omit<Row, "body"> & { n: number; body: Buffer | null };
 
 /** The current table, and the writes that keep it and the history. */
 export class EntryTable {
+  /** The read that has not been sent yet. */
+  private read: SharedRead | undefined;
+
   constructor(
     private readonly sql: Sql,
     private readonly reader: Reader = { seen: [], clockAhead: 0 },
   ) {}
 
+  /** The keys that are asked for in one turn of the event loop share a query. */
   async find(key: Key): Promise<Entry | undefined> {
-    const parameters = [Buffer.from(key.id, "hex"), json(this.reader.seen)];
-    const [row] = await this.sql.unsafe<Row[]>(FIND, parameters, { prepare: true });
-    return row && toEntry(key, row, this.reader);
+    const { asked, rows } = this.openRead();
+    const n = asked.push(key.id);
+    let row = (await rows).find((one) => one.n === n);
+    if (row && !row.body) [row] = await this.select([key.id], { anyLength: true });
+    return row && toEntry(key, row as Row, this.reader);
+  }
+
+  private openRead(): SharedRead {
+    if (this.read && this.read.asked.length < MOST_KEYS_PER_READ) return this.read;
+    const asked: string[] = [];
+    const rows = nextTurn().then(() => {
+      if (this.read?.asked === asked) this.read = undefined;
+      return this.select(asked, { anyLength: asked.length === 1 });
+    });
+    this.read = { asked, rows };
+    return this.read;
+  }
+
+  private async select(ids: readonly string[], { anyLength }: { anyLength: boolean }): Promise<FoundRow[]> {
+    const parameters = [ids.join(" "), json(this.reader.seen), anyLength];
+    return await this.sql.unsafe<FoundRow[]>(FIND, parameters, { prepare: true });
   }
 
   /** The ids of the most used entries, best first, up to a total size. */

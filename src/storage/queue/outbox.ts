@@ -16,6 +16,8 @@ export interface OutboxOptions {
   stallMs: number;
   /** Keeps a record that the queue refuses. */
   setAside(record: unknown, error: string): Promise<void>;
+  /** Has a manager in this process store a job at once. False if none did. */
+  storeNow?: ((batch: Batch) => Promise<boolean>) | undefined;
 }
 
 export interface OutboxStatus {
@@ -51,6 +53,8 @@ const JOB_BYTES = 2 ** 20;
 const GATHER_MS = 10;
 const SPACING_MS = 200;
 const RETRY_MS = 250;
+/** From this size, a job's way through the queue costs about as much as storing it. */
+const LARGE_JOB = 64 * 1024;
 /** The queue is weighed again after this many jobs, or this share of its limit, since other processes add to it too. */
 const JOBS_PER_WEIGHING = 50;
 const SHARE_PER_WEIGHING = 1 / 16;
@@ -184,17 +188,26 @@ export class Outbox {
       this.inHand = items.length;
       this.admit();
       const left: Item[] = [];
-      for (const item of items) if (!(await this.tookShortcut(item))) left.push(item);
+      for (const item of items) if (!item.shortcut || !(await this.tookShortcut(item.shortcut))) left.push(item);
       this.inHand = left.length;
-      if (left.length > 0) await this.send(left);
+      if (left.length > 0 && !(await this.storedNow(left))) await this.send(left);
       this.movedAt = performance.now();
     }
     this.sending = undefined;
   }
 
+  /** A large job skips the queue while the tables keep up. Once the buffer is half full, the queue takes the burst. */
+  private async storedNow(items: readonly Item[]): Promise<boolean> {
+    const { storeNow, bufferBytes } = this.options;
+    if (!storeNow || bytesOf(items) < LARGE_JOB || this.bytes > bufferBytes / 2) return false;
+    const isStored = await this.tookShortcut(() => storeNow(batchOf(items)));
+    if (isStored) this.delivered(items);
+    return isStored;
+  }
+
   /** The tables may be locked while the queue is free, and waiting for them would count as a stall. */
-  private async tookShortcut({ shortcut }: Item): Promise<boolean> {
-    if (!shortcut || this.isShortcutHeldUp) return false;
+  private async tookShortcut(shortcut: () => Promise<boolean>): Promise<boolean> {
+    if (this.isShortcutHeldUp) return false;
     this.isShortcutHeldUp = true;
     const write = shortcut().finally(() => {
       this.isShortcutHeldUp = false;
@@ -206,7 +219,7 @@ export class Outbox {
 
   /** Tries until the queue takes them. If it refuses the data, halves them until the bad one is alone. */
   private async send(items: readonly Item[]): Promise<void> {
-    const bytes = items.reduce((sum, item) => sum + item.bytes, 0);
+    const bytes = bytesOf(items);
     while (!this.closed) {
       try {
         if (await this.trySend(items, bytes)) return;
@@ -226,15 +239,17 @@ export class Outbox {
         return false;
       }
     }
-    const batch: Record<Kind, unknown[]> = { invalidations: [], entries: [], usage: [] };
-    for (const { kind, build } of items) batch[kind].push(build());
-    await this.queue.add(batch as Batch, bytes);
+    await this.queue.add(batchOf(items), bytes);
     this.allowance = { jobs: this.allowance.jobs - 1, bytes: this.allowance.bytes - bytes };
+    this.delivered(items);
+    return true;
+  }
+
+  private delivered(items: readonly Item[]): void {
     this.inHand -= items.length;
     this.isDown = false;
     this.failure = undefined;
     this.outage.recovered();
-    return true;
   }
 
   /** Renews the allowance, or says why there is none. */
@@ -281,4 +296,14 @@ export class Outbox {
     this.bytes -= taken;
     return this.items.splice(0, count);
   }
+}
+
+function bytesOf(items: readonly Item[]): number {
+  return items.reduce((sum, item) => sum + item.bytes, 0);
+}
+
+function batchOf(items: readonly Item[]): Batch {
+  const batch: Record<Kind, unknown[]> = { invalidations: [], entries: [], usage: [] };
+  for (const { kind, build } of items) batch[kind].push(build());
+  return batch as Batch;
 }
