@@ -66,7 +66,11 @@ export async function readEnvelope(
     const decoded = decode(bytes, charset);
     const reader = new EnvelopeReader(options);
     if (options.lenient) await giveWay(bytes);
-    await scan(options.lenient ? repaired(decoded.text) : decoded.text, reader, options);
+    const text = options.lenient ? repaired(decoded.text) : decoded.text;
+    await scan(text, reader, {
+      maxDepth: options.maxDepth,
+      skimFrom: options.faultOnly ? resultStart(text) : undefined,
+    });
     return reader.envelope(decoded);
   } catch (error) {
     if (error instanceof EncodingError) throw new Unreadable("encoding", error.message);
@@ -74,6 +78,15 @@ export async function readEnvelope(
     if (error instanceof MalformedXml) throw new Unreadable("malformed", `it is not well-formed XML: ${error.message}`);
     throw error;
   }
+}
+
+/** The tags of the Body and its first child, and of those next within that declare namespaces, as WCF's results do. */
+const RESULT_TAGS = /[<:]Body(?:\s[^<>]{0,500})?>\s*<[^<>]*>(?:\s*<[\w:.-]+ xmlns[^<>]*>)*/;
+const SEARCHED_FOR_RESULT = 8192;
+
+function resultStart(text: string): number | undefined {
+  const match = RESULT_TAGS.exec(text.slice(0, SEARCHED_FOR_RESULT));
+  return match ? match.index + match[0].length : undefined;
 }
 
 /** With SOAP encoding, an element may only point at its value, which stands elsewhere. */
@@ -148,6 +161,10 @@ class EnvelopeReader implements Visitor {
 
   instruction(target: string, data: string): void {
     if (!this.isFull()) this.tree.instruction(target, data);
+  }
+
+  ignores(namespace: string): boolean {
+    return this.skipped > 0 && namespace !== SIGNATURE_NS && namespace !== ENCRYPTION_NS;
   }
 
   envelope(decoded: Decoded): Envelope {

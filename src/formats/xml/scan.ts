@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { SaxesParser, type SaxesTagNS } from "saxes";
+import { PLAIN_DEPTH, plainLength } from "./plain.js";
 
 export type Tag = SaxesTagNS;
 
@@ -19,12 +20,16 @@ export interface Visitor {
   instruction?(target: string, data: string): void;
   /** Ends the scan early once it returns true. */
   satisfied?(): boolean;
+  /** Whether it can do without the elements of this namespace, and the text, that the open element holds. */
+  ignores?(namespace: string): boolean;
 }
 
 export interface ScanOptions {
   maxDepth: number;
   /** WSDLs in the wild have one. Its entities are never expanded. */
   allowDoctype?: boolean;
+  /** A guess at the end of a start tag whose content the visitor ignores. What is plain there is checked, and not visited. */
+  skimFrom?: number | undefined;
 }
 
 export class MalformedXml extends Error {}
@@ -37,15 +42,17 @@ const SATISFIED = Symbol("satisfied");
 
 /**
  * Reads XML 1.0 strictly, a slice at a time, so that a large document does not hold the event loop.
- * This is the only parser: xmldom's own carries on past errors and applies XML 1.1 line ends.
+ * saxes is the only parser: xmldom's own carries on past errors and applies XML 1.1 line ends.
  */
 export async function scan(text: string, visitor: Visitor, options: ScanOptions): Promise<void> {
   const parser = new SaxesParser({ xmlns: true });
   let depth = 0;
   let attributes = 0;
+  let skimmed = 0;
+  const position = (): number => parser.position + skimmed;
   // "<" cannot stand inside a tag, so the last one is where the tag began.
-  const lastTag = (): Span => ({ start: text.lastIndexOf("<", parser.position - 1), end: parser.position });
-  let [markupStart, tagEnd] = [0, 0];
+  const lastTag = (): Span => ({ start: text.lastIndexOf("<", position() - 1), end: position() });
+  let [markupStart, tagEnd, contentStart] = [0, 0, 0];
   const onText = (data: string): void => visitor.text?.(data);
 
   // Six handlers at most: a seventh makes V8 turn the parser into a dictionary object, which is five times slower.
@@ -58,12 +65,13 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
       throw new XmlLimitExceeded(`elements are nested deeper than limits.depth (${options.maxDepth})`);
     }
     if (depth === 1) checkProlog(text.slice(0, parser.position), parser.xmlDecl.version, options);
-    tagEnd = parser.position;
+    tagEnd = position();
+    if (!tag.isSelfClosing) contentStart = tagEnd;
     visitor.open(tag, lastTag(), depth);
     if (visitor.satisfied?.()) throw SATISFIED;
   });
   parser.on("closetag", () => {
-    tagEnd = parser.position;
+    tagEnd = position();
     visitor.close?.(lastTag(), depth);
     depth--;
   });
@@ -71,8 +79,19 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
   parser.on("cdata", onText);
   parser.on("processinginstruction", ({ target, body }) => visitor.instruction?.(target, body));
 
+  const isIgnored = (prefix: string): boolean => {
+    const namespace = parser.resolve(prefix);
+    return (prefix === "" || !!namespace) && !!visitor.ignores?.(namespace ?? "");
+  };
+  const { skimFrom = 0 } = options;
+
   try {
-    for (let at = 0; at < text.length; at += SLICE) {
+    if (skimFrom > 0) {
+      parser.write(text.slice(0, skimFrom));
+      const maySkim = contentStart === skimFrom && depth + PLAIN_DEPTH <= options.maxDepth;
+      if (maySkim) skimmed = plainLength(text.slice(skimFrom), isIgnored);
+    }
+    for (let at = skimFrom + skimmed; at < text.length; at += SLICE) {
       if (text.length > SLICE) await nextTurn();
       const slice = text.slice(at, at + SLICE);
       parser.write(slice);
