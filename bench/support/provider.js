@@ -1,7 +1,7 @@
 // The benchmarks' provider, and the bare node:http server. The path says how it answers: /<delay in ms>/<reply bytes>.
 
 import { createServer } from "node:http";
-import { afterReads } from "../../dist/ways-in/http/turns.js";
+import { afterReads } from "../../dist/base/turns.js";
 import { bookReply, denseReply, envelope, reply } from "./messages.js";
 import { SHAPES } from "./shapes.js";
 

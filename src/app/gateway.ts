@@ -1,7 +1,7 @@
 import { describeError } from "../base/errors.js";
 import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
-import { gatewayHandler } from "../ways-in/gateway/gateway.js";
+import { gatewayHandlers } from "../ways-in/gateway/gateway.js";
 import { Listener } from "../ways-in/http/listener.js";
 import { ChangedService } from "../ways-in/invalidation/changed.js";
 import { InvalidationService } from "../ways-in/invalidation/web-service.js";
@@ -10,7 +10,13 @@ import type { Shutdown } from "./shutdown.js";
 
 /** Binds the port that SOAP clients call. Throws UserError. */
 export async function openGateway({ listen, tls, limits }: Config, shutdown: Shutdown): Promise<Listener> {
-  const listener = await Listener.open({ address: listen, setting: "listen", tls, headersTimeout: limits.slowSender });
+  const listener = await Listener.open({
+    address: listen,
+    setting: "listen",
+    tls,
+    headersTimeout: limits.slowSender,
+    hasLane: true,
+  });
   shutdown.onStop(() => listener.close(0));
   return listener;
 }
@@ -21,13 +27,12 @@ export function serveGateway(listener: Listener, core: Core, shutdown: Shutdown,
   const { inFlight, clock } = calls.deps;
   const invalidation = new InvalidationService(invalidations);
   const changed = new ChangedService({ config: () => services.config, sources, invalidations, inFlight, clock });
-  listener.serve(
-    gatewayHandler({
-      ...{ services, calls, accessLog, log },
-      invalidation: (...args) => invalidation.handle(...args),
-      changed: (...args) => changed.handle(...args),
-    }),
-  );
+  const { inFull, atOnce } = gatewayHandlers({
+    ...{ services, calls, accessLog, log },
+    invalidation: (...args) => invalidation.handle(...args),
+    changed: (...args) => changed.handle(...args),
+  });
+  listener.serve(inFull, atOnce);
   shutdown.onStop(() => listener.close(services.longestCall));
 
   const stopping = new AbortController();

@@ -1,5 +1,5 @@
 import type { Clock } from "../base/clock.js";
-import { type InFlight, roomSoon } from "../base/in-flight.js";
+import { type InFlight, roomSoon, SMALL_MESSAGE } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
 import type { Cache } from "../cache/lookup/cache.js";
 import type { Invoke } from "../cache/lookup/flights.js";
@@ -19,7 +19,7 @@ import type { Cached, Plan } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
 import { emptyPlan, planCall } from "./planning/planner.js";
 import { repeatOf } from "./planning/repeat.js";
-import { type Answer, fromStored } from "./replies/answer.js";
+import { type Answer, fromStored, isSmallAndReady } from "./replies/answer.js";
 import { fits } from "./replies/gate.js";
 import type { Exchange } from "./replies/judge.js";
 import { freshVerdict, fromBypass, fromCopy, fromLive, fromRefusal, relay } from "./replies/outcome.js";
@@ -74,19 +74,18 @@ export class Calls {
     if (preparing) return preparing.then(() => this.call(service, request));
     const started = performance.now();
     const plan = this.memo.get(service, request);
-    if (plan?.cached) {
-      const now = this.deps.clock.now();
-      const entry = this.deps.cache.lookup.freshInMemory(plan.cached, now, (value) => fits(value, plan, request));
-      if (entry) {
-        const verdict = freshVerdict(entry, plan.cached, now);
-        this.counters.count(plan, verdict, true, performance.now() - started);
-        request.access?.handled(plan);
-        const own = forCaller(plan, request);
-        this.verifier.sample(own, request, entry);
-        return fromStored(entry as StoredReply, own, verdict, ageOf(entry, now));
-      }
-    }
-    return this.callInFull(service, request, plan);
+    const hit = plan && this.fromMemory(plan, request, started, (value) => fits(value, plan, request));
+    return hit ?? this.callInFull(service, request, plan);
+  }
+
+  /** The same, if the answer is small and ready now. If not, nothing is counted. */
+  smallHit(service: Service, request: CallRequest): Answer | undefined {
+    const started = performance.now();
+    const plan = request.body.length <= SMALL_MESSAGE ? this.memo.get(service, request) : undefined;
+    if (!plan) return undefined;
+    const accepts = (value: Value): boolean =>
+      isSmallAndReady(value as StoredReply, plan) && fits(value, plan, request);
+    return this.fromMemory(plan, request, started, accepts) as Answer | undefined;
   }
 
   /** Fetches a new reply for a stored request, if its operation is still to be refreshed. */
@@ -97,6 +96,24 @@ export class Calls {
     const invoke = this.liveCall(plan, request, new ProviderTime(true));
     const live = await this.deps.cache.lookup.refresh(plan.cached.key, invoke);
     if (live && live.kind !== "storable") throw new Error(live.result.reason ?? "the request was refused");
+  }
+
+  private fromMemory(
+    plan: Plan,
+    request: CallRequest,
+    started: number,
+    accepts: (value: Value) => boolean,
+  ): Answer | Promise<Answer> | undefined {
+    if (!plan.cached) return undefined;
+    const now = this.deps.clock.now();
+    const entry = this.deps.cache.lookup.freshInMemory(plan.cached, now, accepts);
+    if (!entry) return undefined;
+    const verdict = freshVerdict(entry, plan.cached, now);
+    this.counters.count(plan, verdict, true, performance.now() - started);
+    request.access?.handled(plan);
+    const own = forCaller(plan, request);
+    this.verifier.sample(own, request, entry);
+    return fromStored(entry as StoredReply, own, verdict, ageOf(entry, now));
   }
 
   private async callInFull(service: Service, request: CallRequest, remembered: Plan | undefined): Promise<Answer> {

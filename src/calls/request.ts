@@ -20,7 +20,7 @@ export interface CallRequest extends Caller {
   headers: RawHeaders;
   body: Buffer;
   /** Set for a message with attachments that is not held in memory. `body` is then empty. */
-  stream?: Readable;
+  stream?: Readable | undefined;
   pinned?: PinnedConnection | undefined;
   /** The gateway's address, for a provider's callbacks. */
   gatewayUrl(): string;

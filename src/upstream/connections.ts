@@ -1,6 +1,7 @@
 import type http from "node:http";
 import type { Readable } from "node:stream";
 import type { InFlight } from "../base/in-flight.js";
+import { afterReads } from "../base/turns.js";
 import { formatDuration } from "../config/values.js";
 import { endToEnd, hasAttachments, withoutHeaders } from "../formats/http/headers.js";
 import { failureOf, gaveUpOnAnAddress, neverConnected, ProviderFailure } from "./failure.js";
@@ -84,7 +85,8 @@ export class Connections {
           this.collect(given, { holdUntil, inFlight: outgoing.inFlight }, (reply) => {
             clearTimeout(timer);
             if (reply.rest) request.setTimeout(timeout, () => request.destroy());
-            resolve(reply);
+            if (reply.rest) resolve(reply);
+            else afterReads(() => resolve(reply));
           });
         });
         if (outgoing.onSent) request.on("finish", outgoing.onSent);

@@ -69,6 +69,7 @@ export async function secretsInRequest(request: SecretsInput, rule: CredentialRu
 
 /** A batch may have one login in each item. */
 function allFormsOf(secrets: Secret[], rule: CredentialRule): Secret[] {
+  if (secrets.length === 0) return [];
   const distinct = (some: Secret[]): Secret[] => [
     ...new Map(some.map(({ name, value }) => [value, { name, value }])).values(),
   ];
@@ -247,6 +248,7 @@ function decodedFrom(value: string): string[] {
 }
 
 function pairsIn(text: string): Secret[] {
+  if (!/[=:]/.test(text)) return [];
   const pairs = text.matchAll(/(?<![\w.-])([\w.-]+)(?:=|":\s*)("[^"]*"|[^\s,;&?"=][^\s,;&?"]*)/g);
   return [...pairs].map(([, name = "", value = ""]) => ({ name, value: unquote(value) }));
 }

@@ -60,7 +60,7 @@ export async function shareable(read: ReadReply, meaning: Meaning, call: Call): 
   const reason = markedAsCallers(read, meaning, cached);
   if (reason) return { reason };
 
-  const echoes = message ? await echoesOf(message, plan, request.body) : NO_ECHOES;
+  const echoes = message && plan.fields.length > 0 ? await echoesOf(message, plan, request.body) : NO_ECHOES;
   const slots = message ? slotsIn(message, echoes, plan) : [];
   const hasTwoRelatesTo = slots.filter(({ of }) => !of).length > 1;
   if (hasTwoRelatesTo || (slots.length > 0 && !message?.editable)) return { reason: "signed" };

@@ -95,7 +95,7 @@ async function judgeError(read: ReadReply, { meaning, reason }: Classified, call
   const isUnderstood = meaning !== "refusal" || reason === "fault" || reason === "refusal";
   const shared = isUnderstood ? await shareable(read, meaning, call) : undefined;
   const value = shared && "value" in shared ? shared.value : undefined;
-  if (meaning === "refusal") return { ...unstorable(reply, reason), value };
+  if (meaning === "refusal") return { value, ...unstorable(reply, reason) };
   const ofKeyAlone = meaning === "throttled" || !saysUnavailable(reply.status);
   return {
     kind: "provider-failed",

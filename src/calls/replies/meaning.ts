@@ -56,8 +56,8 @@ function byDefault({ original, message, bytes, unread }: ReadReply): Classified 
   }
   // In a form that is not read, a 500 is as likely the provider's answer as its failure.
   const isOpaque = unread === "attachments" || unread === "fast-infoset" || unread === "wcf-binary";
-  const mayBeAnswer = !message && !saysUnavailable(status) && (isOpaque || looksLikeAnswer(bytes));
-  if (status >= 500 && !mayBeAnswer) return { meaning: "failure", reason: "provider-error" };
+  const mayBeAnswer = (): boolean => !message && !saysUnavailable(status) && (isOpaque || looksLikeAnswer(bytes));
+  if (status >= 500 && !mayBeAnswer()) return { meaning: "failure", reason: "provider-error" };
   if (!RESULT_STATUSES.has(status)) return { meaning: "refusal", reason: isOpaque ? unread : "status" };
   return message ? { meaning: "result" } : { meaning: "refusal", reason: unread };
 }

@@ -2,17 +2,18 @@ import type { IncomingMessage, RequestListener, ServerResponse } from "node:http
 import type { Socket } from "node:net";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
-import type { AccessLog } from "../../calls/counting/access-log.js";
+import type { Access, AccessLog } from "../../calls/counting/access-log.js";
 import { authenticatesConnection } from "../../calls/keys/header-roles.js";
 import { type CallRequest, Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/pools.js";
-import { beginAccess, countRequest } from "../http/access.js";
+import { accessOf, beginAccess, countRequest } from "../http/access.js";
 import { readBody, readOrStream } from "../http/bodies.js";
 import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
-import { routeOf } from "./routes.js";
+import type { Arrived, QuickHandler } from "../http/lane.js";
+import { routeOf, type ServiceRoute } from "./routes.js";
 import { serveWsdl } from "./wsdl-route.js";
 
 export interface GatewayDeps {
@@ -33,7 +34,7 @@ export interface GatewayDeps {
 const NO_BODY = Buffer.alloc(0);
 
 /** The port that SOAP clients call. */
-export function gatewayHandler(deps: GatewayDeps): RequestListener {
+export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; atOnce: QuickHandler } {
   const { services, calls, accessLog, invalidation, changed, log } = deps;
   const pins = new WeakMap<Socket, PinnedConnection>();
   const { inFlight } = calls.deps;
@@ -70,7 +71,38 @@ export function gatewayHandler(deps: GatewayDeps): RequestListener {
     }
   }
 
-  return (request, response) => {
+  /** With no response to write to, it answers nothing but a small hit. A failure is left for `inFull` to report. */
+  const atOnce: QuickHandler = (request, body) => {
+    const route = routeOf(request.url ?? "/", services);
+    const isPinned = pins.has(request.socket) || authenticatesConnection(request.headers.authorization);
+    if (route.kind !== "service" || isPinned || body.length > route.service.limits.request) return undefined;
+    const access = accessLog.isOn ? accessOf(accessLog, request, route.service.name) : undefined;
+    try {
+      const answer = calls.smallHit(route.service, callRequestOf(request, route, body, access));
+      if (answer) access?.answered(answer);
+      return answer;
+    } catch {
+      return undefined;
+    }
+  };
+
+  function callRequestOf(request: Arrived, { path, base }: ServiceRoute, body: Buffer, access?: Access): CallRequest {
+    const { publicUrl } = services.config;
+    return {
+      path,
+      base,
+      headers: request.rawHeaders,
+      body,
+      access,
+      gatewayUrl: () => publicUrl ?? localUrl(request),
+      callerUrl: () => publicUrl ?? callerUrl(request),
+      stream: undefined,
+      pinned: undefined,
+      onLeave: undefined,
+    };
+  }
+
+  const inFull: RequestListener = (request, response) => {
     const route = routeOf(request.url ?? "/", services);
     const { publicUrl, limits } = services.config;
     if (route.kind === "changed") {
@@ -90,24 +122,15 @@ export function gatewayHandler(deps: GatewayDeps): RequestListener {
 
     const { service, path } = route;
     if (route.kind === "service" && request.method === "POST") {
-      const headers = request.rawHeaders;
       const pinned = pinOf(request);
-      const gatewayUrl = (): string => publicUrl ?? localUrl(request);
       const read = hasAttachments(request.headers["content-type"]) ? readOrStream : readBody;
       read(request, response, { limits, inFlight }, (body) => {
         if (access) countRequest(access, request, body);
-        call(request, response, service, {
-          path,
-          headers,
-          body: body ?? NO_BODY,
-          stream: body ? undefined : request,
-          pinned,
-          base: route.base,
-          access,
-          gatewayUrl,
-          callerUrl: () => publicUrl ?? callerUrl(request),
-          onLeave: (listener) => whenLeft(response, listener),
-        });
+        const given = callRequestOf(request, route, body ?? NO_BODY, access);
+        given.stream = body ? undefined : request;
+        given.pinned = pinned;
+        given.onLeave = (listener) => whenLeft(response, listener);
+        call(request, response, service, given);
       });
     } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
       const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
@@ -120,4 +143,6 @@ export function gatewayHandler(deps: GatewayDeps): RequestListener {
       );
     }
   };
+
+  return { inFull, atOnce };
 }

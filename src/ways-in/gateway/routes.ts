@@ -3,10 +3,15 @@ import type { Services } from "../../calls/services.js";
 import { DEFAULT_SERVICE, isWithin } from "../../config/routes.js";
 
 /** `base` is the service's path that was called, and `path` what follows it. */
+export interface ServiceRoute {
+  kind: "service" | "invalidation";
+  service: Service;
+  path: string;
+  base: string;
+}
+
 export type Route =
-  | { kind: "service" | "invalidation"; service: Service; path: string; base: string }
-  | { kind: "changed"; source: string }
-  | { kind: "unknown"; name: string; service?: undefined };
+  ServiceRoute | { kind: "changed"; source: string } | { kind: "unknown"; name: string; service?: undefined };
 
 const INVALIDATION = "/_soapcache/invalidate";
 const CHANGED = "/_soapcache/changed/";

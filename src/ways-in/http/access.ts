@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
 import type { Access, AccessLog } from "../../calls/counting/access-log.js";
 import type { Answer } from "../../calls/replies/answer.js";
+import type { Arrived } from "./lane.js";
 
 // The access log's view of a call over HTTP. Its line travels with the response, so that a refusal ends it too.
 
@@ -15,11 +16,15 @@ const TRACE_HEADERS: [name: string, id: RegExp][] = [
 ];
 
 export function beginAccess(log: AccessLog, response: Logged, service: string | undefined): Access {
-  const { socket, headers } = response.req;
+  response[LINE] = accessOf(log, response.req, service);
+  return response[LINE];
+}
+
+/** Nothing is logged until it is answered. */
+export function accessOf(log: AccessLog, { socket, headers }: Arrived, service: string | undefined): Access {
   const access = log.begin({ via: "http", caller: socket.remoteAddress, service, traceId: traceIdOf(headers) });
   // All that is known of a request that is refused before it has been read.
   if (headers["content-length"]) access.requestBytes = Number(headers["content-length"]);
-  response[LINE] = access;
   return access;
 }
 

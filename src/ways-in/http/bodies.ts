@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { roomSoon } from "../../base/in-flight.js";
+import { afterReads } from "../../base/turns.js";
 import { Refusal } from "../../calls/request.js";
 import type { Limits } from "../../config/schema.js";
 import { formatDuration, formatSize } from "../../config/values.js";
 import { endAccess } from "./access.js";
 import { type Bounds, overloadedRefusal, refusalAnswer } from "./exchange.js";
-import { afterReads } from "./turns.js";
 
 // Reading the bodies of requests, within the limits.
 

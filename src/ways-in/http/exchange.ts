@@ -8,6 +8,7 @@ import { notSentRefusal, type Refusal } from "../../calls/request.js";
 import type { Limits } from "../../config/schema.js";
 import { guessVersion } from "../../formats/soap/fault.js";
 import { endAccess } from "./access.js";
+import type { Arrived } from "./lane.js";
 import { hostPort } from "./listener.js";
 
 // Writing answers, for every way in that speaks HTTP.
@@ -105,12 +106,12 @@ export function sendText(response: ServerResponse, status: number, contentType: 
 }
 
 /** The address of our own end of the connection. Unlike the Host header, a caller cannot choose it. */
-export function localUrl({ socket }: IncomingMessage): string {
+export function localUrl({ socket }: Arrived): string {
   return `${schemeOf(socket)}://${hostPort({ host: socket.localAddress ?? "127.0.0.1", port: socket.localPort ?? 0 })}`;
 }
 
 /** The gateway's address as this caller knows it. */
-export function callerUrl(request: IncomingMessage): string {
+export function callerUrl(request: Arrived): string {
   const { host = "" } = request.headers;
   return /^([\w.-]+|\[[\da-f:.]+\])(:\d+)?$/i.test(host) ? `${schemeOf(request.socket)}://${host}` : localUrl(request);
 }

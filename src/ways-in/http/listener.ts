@@ -2,10 +2,12 @@ import { once } from "node:events";
 import http from "node:http";
 import https from "node:https";
 import type { AddressInfo, Server } from "node:net";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { describeError, errorCode, UserError } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
 import type { Address } from "../../config/values.js";
 import { type TlsFiles, tlsOptionsOf } from "../../upstream/tls.js";
+import { Lane, type QuickHandler } from "./lane.js";
 
 export interface ListenerOptions {
   address: Address;
@@ -14,6 +16,8 @@ export interface ListenerOptions {
   tls?: TlsFiles | undefined;
   /** How long a sender may take over a request's headers. */
   headersTimeout: number;
+  /** Whether `serve` is given a quick handler too. */
+  hasLane?: boolean;
 }
 
 /** Longer than the idle time of common load balancers, so that they close first and never send into a closing socket. */
@@ -44,10 +48,11 @@ export function dialable({ host, port }: Address): Address {
 export class Listener {
   url = "";
   private readonly server: http.Server;
+  private readonly lane: Lane | undefined;
   private handler: http.RequestListener | undefined;
   private early: Parameters<http.RequestListener>[] = [];
 
-  private constructor({ tls, headersTimeout }: ListenerOptions) {
+  private constructor({ tls, headersTimeout, hasLane }: ListenerOptions) {
     const options: https.ServerOptions = {
       ...(tls && tlsOptionsOf(tls)),
       headersTimeout,
@@ -59,6 +64,7 @@ export class Listener {
       maxHeaderSize: 64 * 1024,
     };
     this.server = tls ? https.createServer(options) : http.createServer(options);
+    this.lane = hasLane ? new Lane(this.server) : undefined;
     this.server.on("request", (request, response) => {
       if (this.handler) this.handler(request, response);
       else this.early.push([request, response]);
@@ -73,8 +79,9 @@ export class Listener {
   }
 
   /** Also answers the requests that came while the gateway was starting. */
-  serve(handler: http.RequestListener): void {
+  serve(handler: http.RequestListener, quick?: QuickHandler): void {
     this.handler = handler;
+    if (this.lane) this.lane.handler = quick;
     for (const [request, response] of this.early.splice(0)) handler(request, response);
   }
 
@@ -86,6 +93,11 @@ export class Listener {
         response.shouldKeepAlive = false;
         handler(request, response);
       };
+    }
+    if (this.lane) {
+      this.lane.handler = undefined;
+      // Its last answers go out in this turn, on connections that node:http takes for idle.
+      await nextTurn();
     }
     const closed = new Promise((resolve) => server.close(resolve));
     const reaper = setInterval(() => server.closeIdleConnections(), 20);
