@@ -21,7 +21,7 @@ export function record(key, body, meta = {}) {
 /** Puts `count` replies in the queue, as a gateway would. */
 export async function enqueue(queue, log, count, recordOf) {
   const outbox = new Outbox(queue, log);
-  for (let n = 0; n < count; n++) await outbox.addInTurn("entries", 2650, () => recordOf(n));
+  for (let n = 0; n < count; n++) await outbox.addInTurn("entries", 2650, recordOf(n));
   await outbox.flush();
   if (outbox.dropped > 0) throw new Error(`${outbox.dropped} records were dropped`);
 }

@@ -13,6 +13,8 @@ export function keepHeapSmall(): void {
     const percent = Math.min(100, Math.round((100 * LEAST_ROOM) / getHeapStatistics().used_heap_size));
     setFlagsFromString(`--heap-growing-percent=${Math.max(LEAST_PERCENT, percent)}`);
   };
+  // V8 would learn from the first calls, whose plans are all kept, to make every call's objects among the old ones.
+  setFlagsFromString("--no-allocation-site-pretenuring");
   adjust();
   setInterval(adjust, 1000).unref();
 }

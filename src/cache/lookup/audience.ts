@@ -9,6 +9,8 @@ export interface Caller {
 /** No caller waits for these calls, so nothing else bounds them. */
 export const MOST_BACKGROUND_CALLS = 256;
 
+const hasNone = async (): Promise<boolean> => false;
+
 /** The callers of one live call. With none, it is a background call. */
 export class Audience {
   /** It had callers, and they have all gone. */
@@ -20,7 +22,7 @@ export class Audience {
   constructor(
     private readonly background: Set<Audience>,
     /** Whether its first caller could be given a copy instead. */
-    readonly hasCopy: () => Promise<boolean>,
+    public hasCopy: () => Promise<boolean>,
   ) {
     background.add(this);
   }
@@ -57,6 +59,8 @@ export class Audience {
 
   end(): void {
     this.hasEnded = true;
+    // As with a flight's seat, so that no former copy of the set keeps the request alive.
+    this.hasCopy = hasNone;
     this.background.delete(this);
   }
 }

@@ -110,29 +110,18 @@ export class Entries {
     if (overtaken && extras.history === 0) return false;
     if (!overtaken) memory.put(entry);
 
-    const { key, body, ...rest } = entry;
-    const { clockAhead } = follower;
-    const head = (): Omit<EntryRecord, "body"> =>
-      storable({
-        epoch: start.epoch,
-        clockAhead,
-        request,
-        ...key,
-        ...rest,
-        ...extras,
-        ...(overtaken && { overtaken }),
-      });
-    const record = (): EntryRecord => ({ body: body.toString("base64"), ...head() });
+    const record = recordOf(entry, { epoch: start.epoch, clockAhead: follower.clockAhead, request, ...extras });
+    if (overtaken) record.overtaken = true;
     const write = async (): Promise<boolean> =>
       follower.reachable &&
-      (await table.storeOne(head(), body).then(
+      (await table.store([record]).then(
         () => true,
         () => false,
       ));
     const bytes = sizeOf(entry, extras, request);
     if (onWrite && follower.reachable && !overtaken) {
       onWrite(write().then((isWritten) => isWritten || void outbox.addInTurn("entries", bytes, record)));
-    } else await outbox.addInTurn("entries", bytes, record, body.length > LARGEST_QUEUED ? write : undefined);
+    } else await outbox.addInTurn("entries", bytes, record, entry.body.length > LARGEST_QUEUED ? write : undefined);
     return !overtaken;
   }
 
@@ -163,6 +152,10 @@ export class Entries {
   }
 }
 
+function recordOf({ key, body, ...rest }: Entry, facts: Omit<EntryRecord, keyof Key | keyof Entry>): EntryRecord {
+  return { body, ...storable(key), ...storable(rest), ...storable(facts) };
+}
+
 /** The request is for people. It has a column of its own, and no place in memory. */
 function withoutRequest(entry: Entry): { entry: Entry; request?: string } {
   const meta = entry.meta as { request?: unknown } | undefined;
@@ -171,7 +164,7 @@ function withoutRequest(entry: Entry): { entry: Entry; request?: string } {
   return { entry: { ...entry, meta: rest }, request };
 }
 
-/** Near enough to bound a buffer by, and with no need to build the record. */
+/** Near enough to bound a buffer by, without making JSON of the record. */
 function sizeOf({ body, key }: Entry, { text, refresh }: RecordExtras, request = ""): number {
   const repeated = refresh ? JSON.stringify(refresh).length : 0;
   return body.length + (text?.length ?? 0) + request.length + repeated + key.messageKey.length + 600;

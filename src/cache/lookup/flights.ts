@@ -87,7 +87,11 @@ const REFRESH_LEAD = { share: 0.1, least: 2000, most: 300_000 };
 
 /** Live calls: one per key at a time, each keeping its own reply. */
 export class Flights {
-  private readonly byKey = new Map<string, Flight<unknown>>();
+  /**
+   * A busy Map leaves copies of its table behind, which V8 frees only in a full collection, and with them all that they
+   * point to. So a flight has a seat, which it clears.
+   */
+  private readonly byKey = new Map<string, { flight: Flight<unknown> | undefined }>();
   private readonly background = new Set<Audience>();
 
   constructor(private readonly deps: FlightDeps) {}
@@ -102,7 +106,7 @@ export class Flights {
 
   /** The call in flight for this key, unless it may have begun before an invalidation. */
   joinable<Result>(key: Key, watched = true): Flight<Result> | undefined {
-    const flight = this.byKey.get(key.id);
+    const flight = this.byKey.get(key.id)?.flight;
     if (!flight || this.deps.entries.invalidatedSince(key, flight.start.mark)) return undefined;
     const safe = (watched && this.deps.follower.trusted) || performance.now() - flight.startedAt < TRUST_MS;
     return safe ? (flight as Flight<Result>) : undefined;
@@ -119,9 +123,11 @@ export class Flights {
         void turns.end(key);
       }
     });
-    this.byKey.set(key.id, flight);
+    const seat: { flight: Flight<unknown> | undefined } = { flight };
+    this.byKey.set(key.id, seat);
     const leave = (): void => {
-      if (this.byKey.get(key.id) === flight) this.byKey.delete(key.id);
+      if (this.byKey.get(key.id) === seat) this.byKey.delete(key.id);
+      seat.flight = undefined;
     };
     flight.landed.then(leave, leave);
     return flight;

@@ -86,7 +86,7 @@ export class Invalidations {
     if (this.stopped) return;
     const records = this.accept(invalidations);
     for (const record of records) {
-      this.deps.outbox.addIfRoom("invalidations", contentOf(record).length + 100, () => record);
+      this.deps.outbox.addIfRoom("invalidations", contentOf(record).length + 100, record);
     }
     let appended: Appended | undefined;
     if (!this.deps.follower.reachable) this.holdOn(records);

@@ -61,7 +61,7 @@ export class Usage {
     let calls = this.newCalls();
     while (hits.length > 0 || calls.length > 0) {
       const report = { id: randomUUID(), hits: hits.splice(0, HITS_PER_REPORT), calls };
-      void this.outbox.addInTurn("usage", 100 * report.hits.length + 200 * calls.length, () => report);
+      void this.outbox.addInTurn("usage", 100 * report.hits.length + 200 * calls.length, report);
       calls = [];
     }
   }

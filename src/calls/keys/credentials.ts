@@ -34,6 +34,9 @@ export interface Credentials {
 /** Throws XPathError. */
 export function credentialsOf(headers: RawHeaders, envelope: Envelope, rule: CredentialRule): Credentials {
   const http = rule.headers.credentialsIn(headers);
+  if (http.length + envelope.blocks.length + rule.fields.length === 0 && !envelope.signed) {
+    return { http, blocks: [], fields: [], present: false, comparable: true, indirect: false };
+  }
   const selected = new Set(rule.fields.flatMap((field) => field.nodes(envelope.document).map(holderOf)));
   if ([envelope.document, envelope.root, envelope.body].some((whole) => selected.has(whole))) {
     throw new XPathError("credentialFields selects the whole Body");

@@ -88,7 +88,7 @@ export function secretsInReply(
   rule: CredentialRule,
 ): Secret[] {
   const inHeaders = namesIn(headers).flatMap((name) => secretsInReplyHeader(name, headers, rule));
-  if (!reply) return inHeaders;
+  if (!reply || reply.message.blocks.length + rule.fields.length === 0) return inHeaders;
   const { message, credentials } = reply;
   // What a provider signs its replies with is no secret, and `echoesCredentials` has the rest of that block.
   const blocks = message.blocks.filter((block) => !isSecurityBlock(block) && block.namespaceURI !== SIGNATURE_NS);

@@ -1,3 +1,4 @@
+import { crc32 } from "node:zlib";
 import { LRUCache } from "lru-cache";
 import { LARGE, sha256, sha256InTurns } from "../../base/digest.js";
 import type { CallRequest } from "../request.js";
@@ -11,6 +12,9 @@ const LONGEST_LITERAL = 4096;
 const WINDOW = 64 * 1024;
 const PLAN_OVERHEAD = 1400;
 const FIELD_OVERHEAD = 300;
+/** Past this many plans, a small request is remembered only when it comes again. Most never do. */
+const TAKEN_AT_ONCE = 1000;
+const SIGHTINGS = 2 ** 16;
 
 /** For each guessed value, the plan's field that it is. -1 for one that only looks like a per-call value. */
 type Layout = readonly number[];
@@ -28,6 +32,8 @@ interface Remembered {
 export class PlanMemo {
   private readonly plans: LRUCache<string, Remembered>;
   private readonly guessers = new WeakMap<Service, SlotGuesser>();
+  /** Checksums of recent prints, each in the place that its low bits name. */
+  private readonly sightings = new Uint32Array(SIGHTINGS);
 
   constructor(maxBytes: number) {
     this.plans = new LRUCache({
@@ -70,6 +76,8 @@ export class PlanMemo {
       guesser.learn(slots.map(({ field }) => fields[field]?.name ?? ""));
     }
     const { print, guesses } = this.printOf(service, request);
+    const mustRepeat = this.plans.size > TAKEN_AT_ONCE && request.body.length <= LONGEST_LITERAL;
+    if (mustRepeat && !this.wasSighted(print)) return;
     const layout = guesses.map(
       ({ start, value }) =>
         slots.find((slot) => slot.start === start && slot.end === start + value.length)?.field ?? -1,
@@ -78,6 +86,13 @@ export class PlanMemo {
       this.plans.set(print, { layout });
       this.plans.set(withWrongGuesses(print, guesses, layout), { layout, plan });
     } else this.plans.set(print, { layout, plan });
+  }
+
+  private wasSighted(print: string): boolean {
+    const checksum = crc32(print);
+    const before = this.sightings[checksum % SIGHTINGS];
+    this.sightings[checksum % SIGHTINGS] = checksum;
+    return before === checksum;
   }
 
   /** The request without its guessed values. Their places come first, so that the pieces cannot run together. */

@@ -121,7 +121,9 @@ export function subtree(element: Element, found: Element[] = []): Element[] {
 }
 
 export function textOf(node: Node | undefined): string {
-  return node?.textContent ?? "";
+  const child = node?.firstChild;
+  // xmldom walks the subtree even for a leaf.
+  return (child?.nodeType === TEXT && !child.nextSibling ? child.nodeValue : node?.textContent) ?? "";
 }
 
 /** `{namespace}local`, which does not depend on the prefix. */

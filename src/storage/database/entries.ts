@@ -5,6 +5,7 @@ import {
   BROADEST_LISTED,
   type Entry,
   type EntryRecord,
+  forJson,
   type InvalidationRecord,
   type Key,
   type Listed,
@@ -124,16 +125,19 @@ export class EntryTable {
 
   /** One transaction. An older reply never overwrites a newer one, and one that was invalidated is not stored. */
   async store(records: readonly EntryRecord[]): Promise<void> {
-    await this.sql`select soapcache_private.store(${json(records)}::text::jsonb)`;
-  }
-
-  /** The same for one reply, without putting its body into JSON. */
-  async storeOne(record: Omit<EntryRecord, "body">, body: Buffer): Promise<void> {
+    const bodies: Buffer[] = [];
+    let size = 0;
+    const heads = records.map(({ body, ...head }) => {
+      if (!Buffer.isBuffer(body)) return { body, ...head };
+      bodies.push(body);
+      size += body.length;
+      return { bodyStart: size - body.length, bodyLength: body.length, ...head };
+    });
     // The driver would send a bytea as hex, which is half as long again, after two copies.
-    await giveWay(body);
-    const text = body.toString("base64");
-    await giveWay(body);
-    await this.sql`select soapcache_private.store(${json([record])}::text::jsonb, decode(${text}::text, 'base64'))`;
+    await giveWay({ length: size });
+    const text = bodies.length > 0 ? Buffer.concat(bodies).toString("base64") : null;
+    await giveWay({ length: size });
+    await this.sql`select soapcache_private.store(${json(heads)}::text::jsonb, decode(${text}::text, 'base64'))`;
   }
 
   /** As InvalidationLog.append, for those who do not follow the log. */
@@ -146,7 +150,7 @@ export class EntryTable {
   }
 
   async setAside(record: unknown, error: string): Promise<void> {
-    await this.sql`insert into soapcache_private.set_aside (error, record) values (${error}, ${json(record)})`;
+    await this.sql`insert into soapcache_private.set_aside (error, record) values (${error}, ${json(forJson(record))})`;
   }
 }
 

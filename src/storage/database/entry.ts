@@ -91,8 +91,8 @@ export interface EntryRecord extends Key, Omit<Entry, "key" | "body"> {
   overtaken?: boolean;
   /** The request's Body, for people to read. */
   request?: string | undefined;
-  /** Base64. */
-  body: string;
+  /** Base64 once it has been in the queue. */
+  body: Buffer | string;
   /** The body as text, if its bytes are not UTF-8. */
   text?: string;
   /** Equal for two replies that are one version. */
@@ -100,6 +100,12 @@ export interface EntryRecord extends Key, Omit<Entry, "key" | "body"> {
   /** How many versions to keep. */
   history: number;
   refresh?: { dueAt: number; request: unknown };
+}
+
+/** Any record, with its body in base64 if it has one. */
+export function forJson<T>(record: T): T {
+  const body = (record as { body?: unknown } | null)?.body;
+  return Buffer.isBuffer(body) ? { ...record, body: body.toString("base64") } : record;
 }
 
 export interface CallCount {

@@ -35,8 +35,7 @@ type RecordOf<K extends Kind> = Required<Batch>[K][number];
 interface Item {
   kind: Kind;
   bytes: number;
-  /** Builds the record when it is sent, off the caller's path. */
-  build(): unknown;
+  record: unknown;
   /** Stores it without the queue, when its turn comes. If that fails or is held up, it is queued after all. */
   shortcut?: (() => Promise<boolean>) | undefined;
 }
@@ -103,18 +102,18 @@ export class Outbox {
   }
 
   /** For a record that also has another way to the tables. It never waits, and never pushes out one that has none. */
-  addIfRoom<K extends Kind>(kind: K, bytes: number, build: () => RecordOf<K>): void {
-    if (this.bytes + bytes <= this.options.bufferBytes) this.push({ kind, bytes, build });
+  addIfRoom<K extends Kind>(kind: K, bytes: number, record: RecordOf<K>): void {
+    if (this.bytes + bytes <= this.options.bufferBytes) this.push({ kind, bytes, record });
   }
 
   /** Slows the caller to the queue's pace once the buffer is full. */
   async addInTurn<K extends Kind>(
     kind: K,
     bytes: number,
-    build: () => RecordOf<K>,
+    record: RecordOf<K>,
     shortcut?: Item["shortcut"],
   ): Promise<void> {
-    const item = { kind, bytes, build, shortcut };
+    const item = { kind, bytes, record, shortcut };
     if (this.line.length === 0 && (this.hasRoomFor(item) || this.isStuck)) return this.push(item);
     await new Promise<void>((admitted) => {
       this.line.push({ item, admitted });
@@ -278,7 +277,7 @@ export class Outbox {
     if (first && items.length === 1) {
       this.inHand--;
       this.losses.add(1, `the queue refused it, so it is set aside: ${cause}`);
-      this.options.setAside(first.build(), cause).catch((error: unknown) => {
+      this.options.setAside(first.record, cause).catch((error: unknown) => {
         this.log.error({ cause: describeError(error) }, "a record could not be set aside");
       });
       return;
@@ -304,6 +303,6 @@ function bytesOf(items: readonly Item[]): number {
 
 function batchOf(items: readonly Item[]): Batch {
   const batch: Record<Kind, unknown[]> = { invalidations: [], entries: [], usage: [] };
-  for (const { kind, build } of items) batch[kind].push(build());
+  for (const { kind, record } of items) batch[kind].push(record);
   return batch as Batch;
 }

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { DelayedError, type Job, Queue, Worker } from "bullmq";
 import { describeError, UserError } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
-import type { EntryRecord, InvalidationRecord, UsageReport } from "../database/entry.js";
+import { type EntryRecord, forJson, type InvalidationRecord, type UsageReport } from "../database/entry.js";
 import { type Backend, onPostgres, onRedis } from "./backends.js";
 import { Consumer, closePromptly } from "./consumer.js";
 import { type RedisClient, RedisSite } from "./redis/site.js";
@@ -79,7 +79,8 @@ export class CacheQueue {
   }
 
   async add(batch: Batch, bytes = 0): Promise<void> {
-    await this.queue.add("batch", batch, {
+    const job = batch.entries ? { ...batch, entries: batch.entries.map(forJson) } : batch;
+    await this.queue.add("batch", job, {
       jobId: [randomUUID(), Math.ceil(bytes), Date.now()].join("_"),
       removeOnComplete: true,
       // A job fails only while the database does, and is never given up.

@@ -33,7 +33,7 @@ describe.for(backends)("the queue on %s", (backend) => {
   }
   const fill = (outbox, count) => {
     const keys = Array.from({ length: count }, (_, index) => `é${index}`);
-    for (const key of keys) void outbox.addInTurn("entries", 1000, () => record(key, key));
+    for (const key of keys) void outbox.addInTurn("entries", 1000, record(key, key));
     return keys;
   };
 
@@ -105,9 +105,7 @@ describe.for(backends)("the queue on %s", (backend) => {
     const errors = createLog("error", { write: (line) => lines.push(JSON.parse(line)) });
     const limits = { bufferBytes: 10_000, queueDepth: 1 };
     const offer = (outbox) =>
-      Promise.all(
-        Array.from({ length: 6 }, (_, key) => outbox.addInTurn("entries", 4000, () => record(String(key), key))),
-      );
+      Promise.all(Array.from({ length: 6 }, (_, key) => outbox.addInTurn("entries", 4000, record(String(key), key))));
 
     await queue.add({ entries: [] });
     const stuck = new Outbox(queue, errors, { ...limits, stallMs: 100 });
@@ -135,7 +133,7 @@ describe.for(backends)("the queue on %s", (backend) => {
       const aside = [];
       const outbox = new Outbox(queue, log, { setAside: async ({ content }) => void aside.push(content) });
       for (const content of ["a", "half \ud83d", "b", "nul \0"])
-        await outbox.addInTurn("entries", 1, () => record(content, content));
+        await outbox.addInTurn("entries", 1, record(content, content));
       const seen = collect();
       await expect.poll(seen.keys).toEqual(["a", "b"]);
       await outbox.flush();
@@ -188,8 +186,8 @@ test("a flood of invalidations pushes no reply out of a full buffer", async () =
   const sent = [];
   const queue = { add: async ({ entries }) => void sent.push(...entries), load: async () => ({ jobs: 0, bytes: 0 }) };
   const outbox = new Outbox(queue, log, { bufferBytes: 10_000 });
-  for (const key of ["a", "b"]) await outbox.addInTurn("entries", 4000, () => key);
-  for (let count = 0; count < 100; count++) outbox.addIfRoom("invalidations", 100, () => ({}));
+  for (const key of ["a", "b"]) await outbox.addInTurn("entries", 4000, key);
+  for (let count = 0; count < 100; count++) outbox.addIfRoom("invalidations", 100, {});
   expect(outbox.bufferedBytes).toBe(10_000);
   await outbox.flush();
   expect([sent, outbox.dropped]).toEqual([["a", "b"], 0]);
@@ -200,7 +198,7 @@ test("large replies go to the queue while the tables hold up their direct write"
   const queue = { add: async ({ entries }) => void sent.push(...entries), load: async () => ({ jobs: 0, bytes: 0 }) };
   const outbox = new Outbox(queue, log, { bufferBytes: 2 ** 22, stallMs: 2000 });
   const heldUp = vi.fn(() => new Promise(() => undefined));
-  await Promise.all([..."abcd"].map((key) => outbox.addInTurn("entries", 2 ** 21, () => key, heldUp)));
+  await Promise.all([..."abcd"].map((key) => outbox.addInTurn("entries", 2 ** 21, key, heldUp)));
   await expect.poll(() => sent.join("")).toBe("abcd");
   expect([heldUp.mock.calls.length, outbox.dropped]).toEqual([1, 0]);
 });
