@@ -2,13 +2,15 @@ import assert from "node:assert/strict";
 import { figure, median, row, target } from "./support/figures.js";
 import { post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
-import { startNginx, startVarnish, wrk } from "./support/peers.js";
+import { startBareProxy, startNginx, startVarnish, wrk } from "./support/peers.js";
 import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
-const [SECONDS, HOT_KEYS] = [3, 200];
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
+const [SECONDS, HOT_KEYS] = [2, 200];
+/** V8 takes some thousands of misses to compile their path. */
+const WARM_UP_SECONDS = 10;
 
 /** The share of calls for a key that no call has had, and the path and operation that no contender caches. */
 const WORKLOADS = {
@@ -30,23 +32,24 @@ export async function run(lab) {
     const stored = async () => Number((await sql`select entry_count from soapcache_private.state`)[0].entry_count);
     return { url: `${url}/s`, stored, rest: () => sql`checkpoint` };
   };
-  const contenders = {
+  const caches = {
     soapcache: await gateway(),
     release: await gateway(releaseCli(lab)),
     nginx: await startNginx(lab, provider),
     Varnish: await startVarnish(lab, provider),
     "soapcache again": await gateway(),
   };
+  const proxy = await startBareProxy(lab, provider);
 
   const results = {};
   for (const [name, workload] of Object.entries(WORKLOADS)) {
+    const contenders = workload.operation ? { ...caches, "bare node:http": proxy } : caches;
     const rounds = Object.fromEntries(Object.keys(contenders).map((one) => [one, []]));
-    // The first round warms up, and is not counted.
-    for (let round = 0; round <= ROUNDS; round++) {
-      const names = Object.keys(contenders);
+    const names = Object.keys(contenders);
+    for (const one of names) await load(lab, provider, contenders[one], workload, WARM_UP_SECONDS);
+    for (let round = 0; round < ROUNDS; round++) {
       for (const one of round % 2 ? names.toReversed() : names) {
-        const measured = await load(lab, provider, contenders[one], workload);
-        if (round > 0) rounds[one].push(measured);
+        rounds[one].push(await load(lab, provider, contenders[one], workload));
       }
     }
     const medians = (key) =>
@@ -66,7 +69,13 @@ export async function run(lab) {
 }
 
 /** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */
-export async function load(lab, provider, { url: base, stored, rest }, { newKeys, path = "", operation }) {
+export async function load(
+  lab,
+  provider,
+  { url: base, stored, rest },
+  { newKeys, path = "", operation },
+  seconds = SECONDS,
+) {
   const url = `${base}/0/dense${path}`;
   const keyOf = (number) => String(number).padStart(12, "0");
   for (let key = 0; key < (newKeys < 1 ? HOT_KEYS : 1); key++) {
@@ -75,15 +84,15 @@ export async function load(lab, provider, { url: base, stored, rest }, { newKeys
   await settled(stored);
 
   const [callsBefore, storedBefore, started] = [await provider.calls(), await stored?.(), performance.now()];
-  const { count, p99 } = await wrk(lab, url, request("%d", { operation }), SECONDS, { newKeys, hotKeys: HOT_KEYS });
+  const { count, p99 } = await wrk(lab, url, request("%d", { operation }), seconds, { newKeys, hotKeys: HOT_KEYS });
   const misses = (await provider.calls()) - callsBefore;
   // Calls that wrk left unanswered need not be stored.
   if (stored && !operation) await until(async () => (await stored()) >= storedBefore + misses - 32);
-  const seconds = (performance.now() - started) / 1000;
+  const elapsed = (performance.now() - started) / 1000;
   assert.ok(Math.abs(misses - newKeys * count) <= 0.02 * count + 64, `${base}: ${misses} misses in ${count} calls`);
   await settled(stored);
   await rest?.();
-  return { rate: count / seconds, p99, count };
+  return { rate: count / elapsed, p99, count };
 }
 
 async function settled(stored) {

@@ -1,5 +1,6 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
+import { packagePath } from "../../dist/base/files.js";
 import { freePort } from "./lab.js";
 import { HEADERS } from "./messages.js";
 
@@ -44,6 +45,12 @@ export async function startVarnish(lab, provider) {
     core: 0,
     stdio: "ignore",
   });
+}
+
+export async function startBareProxy(lab, provider) {
+  const port = await freePort();
+  const command = [process.execPath, packagePath("bench/support/proxy.js"), port, new URL(provider.url).port];
+  return await lab.listening(command, port, { core: 0 });
 }
 
 let loads = 0;

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { giveWay } from "../../base/timing.js";
+import { giveWay, within } from "../../base/timing.js";
 import { json, type Sql } from "./database.js";
 import {
   BROADEST_LISTED,
@@ -40,6 +40,8 @@ const VALUE = `meta, soapcache_private.to_ms(requested_at) as "requestedAt", soa
 /** A longer body is read on its own, so that it holds up no other key. */
 const LONGEST_SHARED_READ = 64 * 1024;
 const MOST_KEYS_PER_READ = 100;
+/** While one read is under way, the next gathers keys for this long at most. */
+const GATHER_MS = 3;
 // The case keeps a miss from paying for the check.
 const FIND = `select n::int, case when $3::bool or length(body) <= ${LONGEST_SHARED_READ} then body end as body, ${VALUE}
   from string_to_table($1, ' ') with ordinality asked (hex, n), lateral (
@@ -49,6 +51,7 @@ const FIND = `select n::int, case when $3::bool or length(body) <= ${LONGEST_SHA
 
 interface SharedRead {
   asked: string[];
+  isSent: boolean;
   rows: Promise<FoundRow[]>;
 }
 
@@ -57,7 +60,7 @@ type FoundRow = Omit<Row, "body"> & { n: number; body: Buffer | null };
 
 /** The current table, and the writes that keep it and the history. */
 export class EntryTable {
-  /** The read that has not been sent yet. */
+  /** The latest read, until it is answered. */
   private read: SharedRead | undefined;
 
   constructor(
@@ -65,7 +68,7 @@ export class EntryTable {
     private readonly reader: Reader = { seen: [], clockAhead: 0 },
   ) {}
 
-  /** The keys that are asked for in one turn of the event loop share a query. */
+  /** Keys that are asked for at about one time share a query. */
   async find(key: Key): Promise<Entry | undefined> {
     const { asked, rows } = this.openRead();
     const n = asked.push(key.id);
@@ -75,14 +78,21 @@ export class EntryTable {
   }
 
   private openRead(): SharedRead {
-    if (this.read && this.read.asked.length < MOST_KEYS_PER_READ) return this.read;
-    const asked: string[] = [];
-    const rows = nextTurn().then(() => {
-      if (this.read?.asked === asked) this.read = undefined;
-      return this.select(asked, { anyLength: asked.length === 1 });
-    });
-    this.read = { asked, rows };
-    return this.read;
+    const last = this.read;
+    if (last && !last.isSent && last.asked.length < MOST_KEYS_PER_READ) return last;
+    const send = async (): Promise<FoundRow[]> => {
+      if (last?.isSent) await within(GATHER_MS, last.rows).catch(() => undefined);
+      await nextTurn();
+      read.isSent = true;
+      try {
+        return await this.select(read.asked, { anyLength: read.asked.length === 1 });
+      } finally {
+        if (this.read === read) this.read = undefined;
+      }
+    };
+    const read: SharedRead = { asked: [], isSent: false, rows: send() };
+    this.read = read;
+    return read;
   }
 
   private async select(ids: readonly string[], { anyLength }: { anyLength: boolean }): Promise<FoundRow[]> {

@@ -161,3 +161,16 @@ test("a request is recognised around its per-call values, though its Body has da
   expect(memo.get(service, request(message(22, "bb", 7))).values.toSorted()).toEqual(["22", "22", "bb", "rbb"]);
   expect(memo.get(service, request(message(1, "a", 8)))).toBeUndefined();
 });
+
+test("once it holds many plans, it remembers a small request only when that comes again", async () => {
+  const { service, request, plan } = planner();
+  const memo = new PlanMemo(1e8);
+  const isRemembered = async (content) => {
+    const text = operation("Get", `<n>${content}</n>`);
+    memo.set(request(text), await plan(text));
+    return memo.get(service, request(text)) !== undefined;
+  };
+  for (let number = 0; number <= 1000; number++) expect(await isRemembered(number)).toBe(true);
+  expect([await isRemembered("new"), await isRemembered("new")]).toEqual([false, true]);
+  expect(await isRemembered("large".repeat(1000))).toBe(true);
+});
