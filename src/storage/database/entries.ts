@@ -6,6 +6,7 @@ import {
   type Entry,
   type EntryRecord,
   forJson,
+  hasBytes,
   type InvalidationRecord,
   type Key,
   type Listed,
@@ -137,8 +138,9 @@ export class EntryTable {
   async store(records: readonly EntryRecord[]): Promise<void> {
     const bodies: Buffer[] = [];
     let size = 0;
-    const heads = records.map(({ body, ...head }) => {
-      if (!Buffer.isBuffer(body)) return { body, ...head };
+    const heads = records.map((record) => {
+      if (!hasBytes(record)) return record;
+      const { body, ...head } = record;
       bodies.push(body);
       size += body.length;
       return { bodyStart: size - body.length, bodyLength: body.length, ...head };

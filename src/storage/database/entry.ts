@@ -102,10 +102,14 @@ export interface EntryRecord extends Key, Omit<Entry, "key" | "body"> {
   refresh?: { dueAt: number; request: unknown };
 }
 
+/** A job may hold anything, and the database is the judge of that. */
+export function hasBytes<T>(record: T): record is T & { body: Buffer } {
+  return Buffer.isBuffer((record as { body?: unknown } | null)?.body);
+}
+
 /** Any record, with its body in base64 if it has one. */
 export function forJson<T>(record: T): T {
-  const body = (record as { body?: unknown } | null)?.body;
-  return Buffer.isBuffer(body) ? { ...record, body: body.toString("base64") } : record;
+  return hasBytes(record) ? { ...record, body: record.body.toString("base64") } : record;
 }
 
 export interface CallCount {
