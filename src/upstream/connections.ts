@@ -32,6 +32,8 @@ const LEAST_HOLD_MS = 250;
 /** Node's own default. */
 const FIRST_ADDRESS_MS = 250;
 
+const ignore = (): void => undefined;
+
 /** Sends requests to one service's provider, each exactly once. */
 export class Connections {
   private readonly pools: Pools;
@@ -79,14 +81,16 @@ export class Connections {
           request.on("proxyConnect", ({ statusCode }) => statusCode === 200 || giveUp(refusedByProxy(statusCode)));
         request.on("response", (given) => {
           response = given.on("error", fail);
+          // If the upload fails after an early reply, Node 20 drops its listener first, and the error would end the process.
+          if (!request.writableFinished) given.socket.off("error", ignore).on("error", ignore);
           const status = given.statusCode as number;
           if (proxy && status === 407) return giveUp(refusedByProxy(status));
           if (status < 200) return giveUp(new ProviderFailure("malformed", `its reply has the status ${status}`));
           this.collect(given, { holdUntil, inFlight: outgoing.inFlight }, (reply) => {
             clearTimeout(timer);
             if (reply.rest) request.setTimeout(timeout, () => request.destroy());
-            if (reply.rest) resolve(reply);
-            else afterReads(() => resolve(reply));
+            // Resolved now, so that an error later in this turn cannot take the place of a whole reply.
+            resolve(reply.rest ? reply : new Promise((handOver) => afterReads(() => handOver(reply))));
           });
         });
         if (outgoing.onSent) request.on("finish", outgoing.onSent);

@@ -42,6 +42,22 @@ describe("a connection that the provider has dropped while it was idle", () => {
   });
 });
 
+test.for([
+  ["says that it closes", "Connection: close\r\n"],
+  ["does not say so", ""],
+])("a provider that refuses an upload at once, hangs up and %s is heard", async ([, header], { world }) => {
+  const refusal = `HTTP/1.1 413 Too Large\r\n${header}Content-Length: 2\r\n\r\nno`;
+  const server = net.createServer((socket) =>
+    socket.on("error", () => undefined).once("data", () => socket.pause().write(refusal, () => socket.destroy())),
+  );
+  const upstream = `http://127.0.0.1:${await listen(server)}/`;
+  world.cleanups.push(() => server.close());
+  const gateway = await world.gateway({ service: { upstream } });
+  // More than the network takes at once.
+  const upload = operation("Upload", "x".repeat(8_000_000));
+  for (let call = 0; call < 3; call++) expect(await gateway.call(upload)).toMatchObject({ status: 413, text: "no" });
+});
+
 describe("sloppy HTTP", () => {
   const BODY = result("x");
   const length = `Content-Length: ${BODY.length}`;
