@@ -56,6 +56,8 @@ export class Lane {
     const connection: Connection = { socket, announced: [], owed: 0, unanswered: 0, isKeptAlive: false };
     this.connections.set(socket, connection);
     socket.off("data", parse).on("data", (chunk: Buffer) => {
+      // node:http frees its parser as it drops a CONNECT, and reads that were buffered still come.
+      if (socket.destroyed) return;
       const head = connection.owed === 0 ? headIn(chunk) : "";
       if (isIdle(connection) && this.answer(socket, head, chunk)) return;
       parse(chunk);

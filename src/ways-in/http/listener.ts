@@ -1,8 +1,7 @@
 import { once } from "node:events";
 import http from "node:http";
 import https from "node:https";
-import type { AddressInfo, Server } from "node:net";
-import { setImmediate as nextTurn } from "node:timers/promises";
+import type { AddressInfo, Server, Socket } from "node:net";
 import { describeError, errorCode, UserError } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
 import type { Address } from "../../config/values.js";
@@ -49,6 +48,7 @@ export class Listener {
   url = "";
   private readonly server: http.Server;
   private readonly lane: Lane | undefined;
+  private readonly sockets = new Set<Socket>();
   private handler: http.RequestListener | undefined;
   private early: Parameters<http.RequestListener>[] = [];
 
@@ -65,6 +65,10 @@ export class Listener {
     };
     this.server = tls ? https.createServer(options) : http.createServer(options);
     this.lane = hasLane ? new Lane(this.server) : undefined;
+    this.server.on(tls ? "secureConnection" : "connection", (socket: Socket) => {
+      this.sockets.add(socket);
+      socket.on("close", () => this.sockets.delete(socket));
+    });
     this.server.on("request", (request, response) => {
       if (this.handler) this.handler(request, response);
       else this.early.push([request, response]);
@@ -94,11 +98,12 @@ export class Listener {
         handler(request, response);
       };
     }
-    if (this.lane) {
-      this.lane.handler = undefined;
-      // Its last answers go out in this turn, on connections that node:http takes for idle.
-      await nextTurn();
-    }
+    if (this.lane) this.lane.handler = undefined;
+    // node:http takes a connection for idle while its last answer is still going out, and `close` calls this too.
+    server.closeIdleConnections = (): void => {
+      const isSending = [...this.sockets].some((socket) => socket.writableLength > 0);
+      if (!isSending) http.Server.prototype.closeIdleConnections.call(server);
+    };
     const closed = new Promise((resolve) => server.close(resolve));
     const reaper = setInterval(() => server.closeIdleConnections(), 20);
     await within(handler ? limitMs : 0, closed);

@@ -179,3 +179,30 @@ test("a stop lets the lane's last answer out, and closes the connection", async 
   expect(server.inLane).toBe(2);
   expect(caller.text).toContain('"abcd"');
 });
+
+test.for([true, false])("a stop lets a slow reader have all of its answer, with hasLane: %s", async (hasLane) => {
+  const server = await echoServer({ hasLane });
+  const caller = await dial(server);
+  caller.socket.pause().write(post("x".repeat(16_000_000)));
+  await expect.poll(() => caller.far.writableLength).toBeGreaterThan(0);
+  const stopped = server.listener.close(60_000);
+  await expect.poll(() => server.listener.server.listening).toBe(false);
+  caller.socket.resume();
+  await Promise.all([stopped, caller.closed]);
+  expect(caller.text.slice(-5)).toBe('xxx"]');
+});
+
+test("what has been read behind a CONNECT is dropped with its connection", async () => {
+  const server = await echoServer({ hasLane: true });
+  const caller = await inLane(server);
+  // As node:http does while a body or an answer waits to be read.
+  caller.far.pause();
+  for (const request of ["CONNECT h:1 HTTP/1.1\r\nHost: h\r\n\r\n", post("wxyz")]) {
+    const buffered = caller.far.readableLength + request.length;
+    caller.socket.write(request);
+    await expect.poll(() => caller.far.readableLength).toBe(buffered);
+  }
+  caller.far.resume();
+  await caller.closed;
+  expect(caller.text).toBe("");
+});
