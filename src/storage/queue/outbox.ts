@@ -36,6 +36,7 @@ interface Item {
   kind: Kind;
   bytes: number;
   record: unknown;
+  addedAt: number;
   /** Stores it without the queue, when its turn comes. If that fails or is held up, it is queued after all. */
   shortcut?: (() => Promise<boolean>) | undefined;
 }
@@ -54,6 +55,8 @@ const SPACING_MS = 200;
 const RETRY_MS = 250;
 /** From this size, a job's way through the queue costs about as much as storing it. */
 const LARGE_JOB = 64 * 1024;
+/** A kill loses what is only here. So a job that is this old is queued, and so is one that takes this long to store. */
+const UNQUEUED_MS = 500;
 /** The queue is weighed again after this many jobs, or this share of its limit, since other processes add to it too. */
 const JOBS_PER_WEIGHING = 50;
 const SHARE_PER_WEIGHING = 1 / 16;
@@ -103,7 +106,7 @@ export class Outbox {
 
   /** For a record that also has another way to the tables. It never waits, and never pushes out one that has none. */
   addIfRoom<K extends Kind>(kind: K, bytes: number, record: RecordOf<K>): void {
-    if (this.bytes + bytes <= this.options.bufferBytes) this.push({ kind, bytes, record });
+    if (this.bytes + bytes <= this.options.bufferBytes) this.push({ kind, bytes, record, addedAt: performance.now() });
   }
 
   /** Slows the caller to the queue's pace once the buffer is full. */
@@ -113,7 +116,7 @@ export class Outbox {
     record: RecordOf<K>,
     shortcut?: Item["shortcut"],
   ): Promise<void> {
-    const item = { kind, bytes, record, shortcut };
+    const item = { kind, bytes, record, shortcut, addedAt: performance.now() };
     if (this.line.length === 0 && (this.hasRoomFor(item) || this.isStuck)) return this.push(item);
     await new Promise<void>((admitted) => {
       this.line.push({ item, admitted });
@@ -187,7 +190,9 @@ export class Outbox {
       this.inHand = items.length;
       this.admit();
       const left: Item[] = [];
-      for (const item of items) if (!item.shortcut || !(await this.tookShortcut(item.shortcut))) left.push(item);
+      for (const item of items) {
+        if (!item.shortcut || !(await this.tookShortcut(item.shortcut, this.options.stallMs / 2))) left.push(item);
+      }
       this.inHand = left.length;
       if (left.length > 0 && !(await this.storedNow(left))) await this.send(left);
       this.movedAt = performance.now();
@@ -195,23 +200,24 @@ export class Outbox {
     this.sending = undefined;
   }
 
-  /** A large job skips the queue while the tables keep up. Once the buffer is half full, the queue takes the burst. */
+  /** A large job skips the queue while the tables keep up. Once they fall behind, the queue takes the burst. */
   private async storedNow(items: readonly Item[]): Promise<boolean> {
     const { storeNow, bufferBytes } = this.options;
-    if (!storeNow || bytesOf(items) < LARGE_JOB || this.bytes > bufferBytes / 2) return false;
-    const isStored = await this.tookShortcut(() => storeNow(batchOf(items)));
+    const isBehind = this.bytes > bufferBytes / 2 || performance.now() - (items[0] as Item).addedAt > UNQUEUED_MS;
+    if (!storeNow || bytesOf(items) < LARGE_JOB || isBehind) return false;
+    const isStored = await this.tookShortcut(() => storeNow(batchOf(items)), UNQUEUED_MS);
     if (isStored) this.delivered(items);
     return isStored;
   }
 
   /** The tables may be locked while the queue is free, and waiting for them would count as a stall. */
-  private async tookShortcut(shortcut: () => Promise<boolean>): Promise<boolean> {
+  private async tookShortcut(shortcut: () => Promise<boolean>, limitMs: number): Promise<boolean> {
     if (this.isShortcutHeldUp) return false;
     this.isShortcutHeldUp = true;
     const write = shortcut().finally(() => {
       this.isShortcutHeldUp = false;
     });
-    const isWritten = await within(this.options.stallMs / 2, write);
+    const isWritten = await within(limitMs, write);
     this.movedAt = performance.now();
     return isWritten ?? false;
   }

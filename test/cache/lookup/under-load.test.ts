@@ -47,7 +47,6 @@ describe("a large job", () => {
   });
 
   test("is queued while the tables are locked, and lands once", async ({ gateway, provider, world }) => {
-    gateway.core.cache.outbox.options.stallMs = 200;
     const release = await world.holdWrites({ invalidations: false });
     expect(await fetched({ gateway, provider })).toBe(1);
     await release();

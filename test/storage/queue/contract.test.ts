@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import pg from "pg";
 import { describe, expect, vi } from "vitest";
 import { createLog } from "../../../src/base/log.js";
@@ -201,6 +202,22 @@ test("large replies go to the queue while the tables hold up their direct write"
   await Promise.all([..."abcd"].map((key) => outbox.addInTurn("entries", 2 ** 21, key, heldUp)));
   await expect.poll(() => sent.join("")).toBe("abcd");
   expect([heldUp.mock.calls.length, outbox.dropped]).toEqual([1, 0]);
+});
+
+test("jobs do not wait in memory for slow tables, where a kill would lose them", async ({ onTestFinished }) => {
+  vi.useFakeTimers({ toFake: ["performance"] });
+  onTestFinished(() => vi.useRealTimers());
+  const [stored, sent] = [[], []];
+  const queue = { add: async ({ entries }) => void sent.push(...entries), load: async () => ({ jobs: 0, bytes: 0 }) };
+  const storeNow = async ({ entries }) => {
+    await nextTurn();
+    vi.advanceTimersByTime(300);
+    return stored.push(...entries) > 0;
+  };
+  const outbox = new Outbox(queue, log, { storeNow });
+  await Promise.all([..."abcde"].map((key) => outbox.addInTurn("entries", 2 ** 20, key)));
+  await outbox.flush();
+  expect([stored.join(""), sent.join("")]).toEqual(["ab", "cde"]);
 });
 
 test("no connection of the PostgreSQL backend can end the process, even once BullMQ has dropped its listeners", async ({
