@@ -44,7 +44,7 @@ const save = async (path) => {
 if (!folder) await save("docs/dashboard.png");
 for (const value of folder ? ["light", "dark"] : []) {
   await page.emulateMediaFeatures([{ name: "prefers-color-scheme", value }]);
-  for (const link of ["#overview", "#health", "#entries", "#entries/"]) {
+  for (const link of ["#overview", "#advice", "#health", "#entries", "#entries/"]) {
     await page.$eval(`a[href^="${link}"]`, (element) => element.click());
     await save(join(folder, `${link.slice(1).replace("ies/", "y")}-${value}.png`));
   }
