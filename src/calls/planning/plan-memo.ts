@@ -1,4 +1,3 @@
-import { crc32 } from "node:zlib";
 import { LRUCache } from "lru-cache";
 import { LARGE, sha256, sha256InTurns } from "../../base/digest.js";
 import type { CallRequest } from "../request.js";
@@ -89,7 +88,7 @@ export class PlanMemo {
   }
 
   private wasSighted(print: string): boolean {
-    const checksum = crc32(print);
+    const checksum = Number.parseInt(sha256(print).slice(0, 8), 16);
     const before = this.sightings[checksum % SIGHTINGS];
     this.sightings[checksum % SIGHTINGS] = checksum;
     return before === checksum;
