@@ -99,5 +99,4 @@ export const configSchema = section({
 export type ConfigInput = z.input<typeof configSchema>;
 export type Config = z.output<typeof configSchema>;
 export type Limits = Config["limits"];
-export type ListenerTls = z.output<typeof tls>;
 export type { ServiceConfig } from "./service.js";

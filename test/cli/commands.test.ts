@@ -90,6 +90,7 @@ test.skipIf(!has("curl", "--version"))("the demo shows each outcome, and its cur
     /fwd=miss.*1042.*soapcache; hit.*1042/s,
   );
   expect(await demo.kill("SIGINT")).toMatchObject({ code: 0, stderr: "" });
+  expect(JSON.parse((await world.cli("advise", "--json")).stdout).operations).toEqual([]);
 });
 
 describe("init", () => {

@@ -34,3 +34,9 @@ export async function showAdvice(
     print(`\n${stringify({ GetRate: advice.settings }).trimEnd().replace(/^/gm, "    ")}`);
   print('\n"npx soapcache advise" and the dashboard show the evidence.');
 }
+
+/** The user's own gateway may come to use this database, and `advise` must not offer it the demo's services. */
+export async function forgetObserved({ core }: App, upstreams: readonly string[]): Promise<void> {
+  await core.calls.observer.stop();
+  await new ObservationTable(core.database.sql).forget(upstreams);
+}

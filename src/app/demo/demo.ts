@@ -8,7 +8,7 @@ import { adminToken } from "../../config/secrets.js";
 import type { Address } from "../../config/values.js";
 import { type App, onConfiguredOrFreePort, startApp } from "../app.js";
 import { Shutdown } from "../shutdown.js";
-import { showAdvice } from "./advice.js";
+import { forgetObserved, showAdvice } from "./advice.js";
 import { queryOrders } from "./orders.js";
 import { RateProvider } from "./rate-provider.js";
 import { TrackingProvider } from "./tracking-provider.js";
@@ -53,6 +53,7 @@ export async function runDemo({ base, listen, print, stopped }: DemoOptions): Pr
       startApp({ config: { ...config, listen: address }, clock, log }),
     );
     shutdown.onStop(() => app.stop());
+    shutdown.onStop(() => forgetObserved(app, [provider.url, rates.url]));
     await provider.serve(app.url);
     shutdown.onStop(() => provider.stopCallbacks());
 

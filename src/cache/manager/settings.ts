@@ -6,7 +6,7 @@ import type { UpkeepTable } from "../../storage/database/upkeep.js";
 
 const VARIABLES = { ...MANAGER_TUNING, ...CACHE_LIMITS };
 type Name = keyof typeof VARIABLES;
-export const VARIABLE_NAMES = Object.keys(VARIABLES) as Name[];
+const VARIABLE_NAMES = Object.keys(VARIABLES) as Name[];
 
 export type Settings = { [name in Name]: z.output<(typeof VARIABLES)[name]> } & { paused: boolean };
 

@@ -131,7 +131,7 @@ export function secretsInUrl({ username, password, pathname, search }: URL): Sec
   return [...inLogin, ...secretsInPath(pathname + search)];
 }
 
-export function secretsInPath(path: string): Secret[] {
+function secretsInPath(path: string): Secret[] {
   return pairsIn(path)
     .filter(({ name, value }) => namesSecret(name) && isSecret(name, value, "login"))
     .flatMap(withParts);

@@ -99,7 +99,7 @@ export function varyNames({ original, message }: ReadReply): string[] {
 export function learn({ service, operation, cached }: Plan, said: Statement | undefined, read: ReadReply): void {
   if (!operation) return;
   const known = service.rules.learnt(operation);
-  const provider = said ? revise(known.provider, said) : known.provider;
+  const provider = said ? revise(known.provider, said, service.config.upstream) : known.provider;
   const unknown = varyNames(read).filter((name) => !known.vary.includes(name) && !cached?.keyedHeaders.includes(name));
   const names = [...new Set([...known.vary, ...unknown])].sort();
   const learns = unknown.length > 0 && names.length <= MOST_VARY_NAMES && !names.includes("*");

@@ -38,7 +38,7 @@ export interface ReadReply {
 /** Enough for a fault with a stack trace. A tree of a whole reply would cost far more than relaying it. */
 const FAULT_NODES = 20_000;
 /** Where the config has expressions for the reply. About 2 MB of dense XML. */
-export const REPLY_NODES = 100_000;
+const REPLY_NODES = 100_000;
 /** A reply's header may carry many invalidations. */
 const HEADER_NODES = 20_000;
 const STREAM_PEEK_BYTES = 256 * 1024;

@@ -1,5 +1,5 @@
 import { digestOf } from "../../base/digest.js";
-import { describeError } from "../../base/errors.js";
+import { describeError, redactUrl } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import type { LearntRow, RuleTable } from "../../storage/database/rules.js";
 import type { SentRule } from "../containment/provider-rule.js";
@@ -15,10 +15,12 @@ export interface ProviderRule {
   seenServiceKey?: string;
   /** Differs after every change of expression, even back to an earlier one: invalidations in between used other keys. */
   generation: string;
+  /** Digests of the `upstream`s that have stated it. Gateways may have different ones. Absent in storage format 1. */
+  statedBy?: string[];
 }
 
 /** One reply's ResponseCache header. */
-export type Statement = Omit<ProviderRule, "generation">;
+export type Statement = Omit<ProviderRule, "generation" | "statedBy">;
 
 export interface LearntRule {
   /** The request headers that replies vary by, sorted. */
@@ -31,6 +33,7 @@ export interface LearntRule {
 const NO_RULE: LearntRule = { vary: [] };
 /** Callers choose operation names, and a careless provider answers them all. */
 const MOST_RULES = 1000;
+const MOST_UPSTREAMS = 32;
 
 /** What replies have taught about each operation, shared among gateways through the database. */
 export class LearntRules {
@@ -99,12 +102,24 @@ export class LearntRules {
   }
 }
 
+/** Another provider under the same service's name may answer to more than the rule's key covers. */
+export function isStatedBy({ statedBy }: ProviderRule, upstream: string): boolean {
+  return statedBy?.includes(markOf(upstream)) ?? true;
+}
+
 /** The rule after a reply's ResponseCache header: `known` itself if the header adds nothing. */
-export function revise(known: ProviderRule | undefined, said: Statement): ProviderRule {
+export function revise(known: ProviderRule | undefined, said: Statement, upstream: string): ProviderRule {
   const identity = (rule: Statement): string =>
     digestOf([rule.serviceKey, rule.messageKey, Object.entries(rule.namespaces).sort(), rule.containment?.digest]);
+  const mark = markOf(upstream);
   if (!known || identity(known) !== identity(said)) {
-    return { ...said, generation: digestOf([known?.generation, identity(said)]) };
+    return { ...said, generation: digestOf([known?.generation, identity(said)]), statedBy: [mark] };
   }
-  return said.ttl > known.ttl ? { ...known, ttl: said.ttl } : known;
+  if (said.ttl <= known.ttl && known.statedBy?.includes(mark)) return known;
+  const statedBy = [...new Set([mark, ...(known.statedBy ?? [])])].slice(0, MOST_UPSTREAMS);
+  return { ...known, ttl: Math.max(known.ttl, said.ttl), statedBy };
+}
+
+function markOf(upstream: string): string {
+  return digestOf([redactUrl(upstream)]).slice(0, 16);
 }

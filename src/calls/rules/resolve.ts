@@ -15,7 +15,7 @@ import type { HeaderRoles } from "../keys/header-roles.js";
 import type { PerCallRule } from "../keys/per-call.js";
 import type { KeyRule } from "../keys/request-key.js";
 import type { Secret } from "../keys/secret-search.js";
-import type { LearntRule, ProviderRule } from "./learnt-rules.js";
+import { isStatedBy, type LearntRule, type ProviderRule } from "./learnt-rules.js";
 import type { DeclaredUse, OperationRule } from "./operation-rule.js";
 import { fingerprintOf, stampOf, takesUnstamped } from "./stamp.js";
 
@@ -93,7 +93,8 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
 /** The operator's settings, filled up from what the provider's replies have taught. */
 export function resolveOperation(configured: Configured, learnt: LearntRule, scope: ServiceScope): OperationRule {
   const { config: service, settings, writes, policy } = configured;
-  const provider = service.providerRules ? learnt.provider : undefined;
+  const isHeeded = service.providerRules && learnt.provider && isStatedBy(learnt.provider, service.upstream);
+  const provider = isHeeded ? learnt.provider : undefined;
   const containment = containmentOf(settings, provider, learnt.disproved, scope);
   const rule = { ...configured, provider, containment, ttl: writes ? 0 : (policy.ttl ?? provider?.ttl ?? 0) };
   const key = unlessBroken(() => keyRuleOf(rule, learnt.vary, scope));

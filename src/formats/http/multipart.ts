@@ -12,7 +12,7 @@ export interface MimePart {
 
 export class MalformedMultipart extends Error {}
 
-export const MOST_PARTS = 1000;
+const MOST_PARTS = 1000;
 const SLICE = 256 * 1024;
 const HEADERS_END = "\r\n\r\n";
 

@@ -36,7 +36,7 @@ export class MalformedXml extends Error {}
 export class DoctypeFound extends MalformedXml {}
 export class XmlLimitExceeded extends Error {}
 
-export const MAX_ATTRIBUTES = 1000;
+const MAX_ATTRIBUTES = 1000;
 const SLICE = 32 * 1024;
 const SATISFIED = Symbol("satisfied");
 

@@ -16,7 +16,7 @@ const OLDEST_MAJOR = 15;
 const PRIMARY_WAIT_MS = 5000;
 
 /** For the cache's own functions, which read again once they hold a lock, whatever the database's default is. */
-export const OWN_SESSION = { jit: "off", default_transaction_isolation: "read committed" } as const;
+const OWN_SESSION = { jit: "off", default_transaction_isolation: "read committed" } as const;
 
 /** A pool. It connects when first used, and again after a failure. Throws UserError for settings that cannot be used. */
 export function createPool(url: string, purpose: string, { needs = "reads", ...options }: PoolOptions = {}): Sql {

@@ -106,6 +106,15 @@ export class ObservationTable {
   }
 
   /** Without their paths. */
+  /** Drops all that was seen of these providers. */
+  async forget(upstreams: readonly string[]): Promise<void> {
+    await this.sql`
+      with gone as (
+        delete from soapcache_private.observed_operations
+        where upstream in (select jsonb_array_elements_text(${json(upstreams)}::text::jsonb)) returning id)
+      delete from soapcache_private.observations where operation in (select id from gone)`;
+  }
+
   async operations(): Promise<(Omit<ObservedOperation, "paths"> & { calls: number })[]> {
     return await this.sql`
       select id::float8, service, operation, upstream, calls from soapcache_private.observed_operations

@@ -30,6 +30,24 @@ function saying(provider, header) {
 }
 
 describe("ResponseCache", () => {
+  test("a rule does not hold for another upstream until that has stated it too", async ({ world, provider }) => {
+    saying(provider, FIGURE_5);
+    const first = await world.gateway(NO_OPERATIONS);
+    await first.call(track(42));
+    await expect.poll(() => world.rows("message_expressions", "set_by")).toEqual([{ set_by: "provider" }]);
+
+    const next = await world.anotherProvider();
+    const moved = await world.gateway({ service: { upstream: next.url, operations: {} } });
+    expect((await moved.call(track(42))).cache).toContain("fwd=bypass");
+    const timed = await world.gateway({ service: { upstream: next.url, operations: { "*": { ttl: "5m" } } } });
+    for (const licence of ["a", "b"]) await timed.call(track(42, { licence }));
+    expect(next.calls).toBe(3);
+
+    saying(next, FIGURE_5);
+    for (const licence of ["c", "d"]) for (const one of [moved, first]) await one.call(track(42, { licence }));
+    expect([next.calls, provider.calls]).toEqual([4, 1]);
+  });
+
   test("Figure 5 caches that very reply, for all gateways, and shows in the views", async ({ world, provider }) => {
     const [gateway, other] = [await world.gateway(NO_OPERATIONS), await world.gateway(NO_OPERATIONS)];
     saying(provider, FIGURE_5);
