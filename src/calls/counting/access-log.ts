@@ -2,6 +2,7 @@ import type { Readable } from "node:stream";
 import type { Clock } from "../../base/clock.js";
 import type { Log } from "../../base/log.js";
 import type { LogOutput } from "../../base/log-output.js";
+import { remembered } from "../../base/remembered.js";
 
 export interface AccessLogDeps {
   isOn(): boolean;
@@ -75,24 +76,16 @@ export class Access {
 
   private write({ outcome, detail }: Sent["verdict"], status: number | null, bytes: number): void {
     const { via, caller, service, traceId } = this.arrival;
-    const line = {
-      level: "info",
-      time: this.log.time(),
-      via,
-      caller: caller?.replace("::ffff:", "") ?? null,
-      service: service ?? null,
-      operation: this.operation?.slice(0, LONGEST_OPERATION) ?? null,
-      outcome,
-      detail,
-      status,
-      requestBytes: this.requestBytes ?? null,
-      replyBytes: bytes,
-      durationMs: rounded(performance.now() - this.started),
-      providerMs: this.providerMs === undefined ? null : rounded(this.providerMs),
-      traceId: traceId ?? null,
-      msg: "access",
-    };
-    this.log.add(`${JSON.stringify(line)}\n`);
+    const { requestBytes = null, providerMs } = this;
+    // By hand, since JSON.stringify of an object would be most of what the log costs a hit.
+    this.log.add(
+      `{"level":"info","time":"${this.log.time()}","via":"${via}","caller":${quoted(caller?.replace("::ffff:", ""))},` +
+        `"service":${quoted(service)},"operation":${quoted(this.operation?.slice(0, LONGEST_OPERATION))},` +
+        `"outcome":${quoted(outcome)},"detail":${quoted(detail)},"status":${status},"requestBytes":${requestBytes},` +
+        `"replyBytes":${bytes},"durationMs":${rounded(performance.now() - this.started)},` +
+        `"providerMs":${providerMs === undefined ? null : rounded(providerMs)},` +
+        `"traceId":${traceId === undefined ? null : JSON.stringify(traceId)},"msg":"access"}\n`,
+    );
   }
 }
 
@@ -152,6 +145,12 @@ export class AccessLog {
     this.reported = this.dropped;
     if (dropped > 0) this.deps.log.warn({ dropped }, "the log is read too slowly, so access lines were dropped");
   }
+}
+
+const jsonOf = remembered((text): string => JSON.stringify(text));
+
+function quoted(text: string | undefined): string {
+  return text === undefined ? "null" : jsonOf(text);
 }
 
 function rounded(ms: number): number {

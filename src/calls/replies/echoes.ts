@@ -53,8 +53,8 @@ export async function echoesOf(reply: Message, plan: Plan, request: Buffer): Pro
   const sent = sentIn(plan);
   const finder = new EchoFinder(reply, sent, plan.values, request);
   for (const [at, one] of sent.entries()) {
-    // Only a rule's first value costs a pass over the tree.
-    if (at === 0 || one.rule !== sent[at - 1]?.rule) await giveWay(reply.text);
+    // Only a rule's first value costs passes over the tree.
+    if (at === 0 || one.rule !== sent[at - 1]?.rule) await finder.prepare(one);
     finder.find(one);
   }
   await giveWay(reply.text);
@@ -115,6 +115,15 @@ class EchoFinder {
     private readonly request: Buffer,
   ) {
     this.sentValues = new Set(sent.map(({ value }) => value));
+  }
+
+  /** Makes the passes that `find` needs, each in a turn of its own. */
+  async prepare({ rule, name }: Sent): Promise<void> {
+    for (const by of [undefined, rule]) {
+      await giveWay(this.reply.text);
+      this.selectedBy(by).named(name);
+    }
+    await giveWay(this.reply.text);
   }
 
   find(sent: Sent): void {

@@ -89,7 +89,12 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
     if (skimFrom > 0) {
       parser.write(text.slice(0, skimFrom));
       const maySkim = contentStart === skimFrom && depth + PLAIN_DEPTH <= options.maxDepth;
-      if (maySkim) skimmed = plainLength(text.slice(skimFrom), isIgnored);
+      for (let goesOn = maySkim; goesOn; ) {
+        const run = plainLength(text.slice(skimFrom + skimmed), isIgnored);
+        skimmed += run;
+        goesOn = run > SLICE;
+        if (goesOn) await nextTurn();
+      }
     }
     for (let at = skimFrom + skimmed; at < text.length; at += SLICE) {
       if (text.length > SLICE) await nextTurn();

@@ -147,7 +147,7 @@ export class EntryTable {
     });
     // The driver would send a bytea as hex, which is half as long again, after two copies.
     await giveWay({ length: size });
-    const text = bodies.length > 0 ? Buffer.concat(bodies).toString("base64") : null;
+    const text = (bodies.length > 1 ? Buffer.concat(bodies) : bodies[0])?.toString("base64") ?? null;
     await giveWay({ length: size });
     await this.sql`select soapcache_private.store(${json(heads)}::text::jsonb, decode(${text}::text, 'base64'))`;
   }
