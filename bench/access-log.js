@@ -8,8 +8,8 @@ import { wrk } from "./support/peers.js";
 
 export const title = "What the access log costs a hit, and what a reader that stops costs the gateway";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
-const SECONDS = Number(process.env.BENCH_SECONDS ?? 3);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 21);
+const SECONDS = Number(process.env.BENCH_SECONDS ?? 1);
 /** Enough to fill the backlog, and for the heaps to reach their size. */
 const CALLS = 200_000;
 

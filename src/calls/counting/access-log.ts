@@ -2,7 +2,6 @@ import type { Readable } from "node:stream";
 import type { Clock } from "../../base/clock.js";
 import type { Log } from "../../base/log.js";
 import type { LogOutput } from "../../base/log-output.js";
-import { remembered } from "../../base/remembered.js";
 
 export interface AccessLogDeps {
   isOn(): boolean;
@@ -28,6 +27,14 @@ interface Sent {
   body: Buffer;
   pieces?: readonly Buffer[];
   rest?: Readable | undefined;
+}
+
+/** The part of a line that calls in a row often share. */
+interface Kind extends Omit<Arrival, "traceId"> {
+  operation: string | undefined;
+  outcome: string;
+  detail: string;
+  status: number | null;
 }
 
 /** One write for each line would cost more than all the rest of the log. */
@@ -76,15 +83,13 @@ export class Access {
 
   private write({ outcome, detail }: Sent["verdict"], status: number | null, bytes: number): void {
     const { via, caller, service, traceId } = this.arrival;
-    const { requestBytes = null, providerMs } = this;
-    // By hand, since JSON.stringify of an object would be most of what the log costs a hit.
+    const { requestBytes = null, providerMs, operation } = this;
+    const kind = this.log.textOf({ via, caller, service, operation, outcome, detail, status });
+    // By hand, since JSON.stringify of the whole line would be most of what the log costs a hit.
     this.log.add(
-      `{"level":"info","time":"${this.log.time()}","via":"${via}","caller":${quoted(caller?.replace("::ffff:", ""))},` +
-        `"service":${quoted(service)},"operation":${quoted(this.operation?.slice(0, LONGEST_OPERATION))},` +
-        `"outcome":${quoted(outcome)},"detail":${quoted(detail)},"status":${status},"requestBytes":${requestBytes},` +
-        `"replyBytes":${bytes},"durationMs":${rounded(performance.now() - this.started)},` +
-        `"providerMs":${providerMs === undefined ? null : rounded(providerMs)},` +
-        `"traceId":${traceId === undefined ? null : JSON.stringify(traceId)},"msg":"access"}\n`,
+      `{"level":"info","time":"${this.log.time()}",${kind},"requestBytes":${requestBytes},"replyBytes":${bytes}` +
+        `,"durationMs":${rounded(performance.now() - this.started)},"providerMs":${providerMs === undefined ? null : rounded(providerMs)}` +
+        (traceId ? `,"traceId":${JSON.stringify(traceId)},"msg":"access"}\n` : ',"traceId":null,"msg":"access"}\n'),
     );
   }
 }
@@ -97,6 +102,7 @@ export class AccessLog {
   private batchTimer: NodeJS.Timeout | undefined;
   private reportTimer: NodeJS.Timeout | undefined;
   private last = { at: 0, text: "" };
+  private lastKind: { kind: Kind; text: string } | undefined;
 
   constructor(private readonly deps: AccessLogDeps) {}
 
@@ -120,6 +126,20 @@ export class AccessLog {
     const at = this.deps.clock.now();
     if (at !== this.last.at) this.last = { at, text: new Date(at).toISOString() };
     return this.last.text;
+  }
+
+  /** As members of a JSON object. */
+  textOf(kind: Kind): string {
+    if (this.lastKind && isSameKind(this.lastKind.kind, kind)) return this.lastKind.text;
+    const { caller, service = null, operation } = kind;
+    const text = JSON.stringify({
+      ...kind,
+      caller: caller?.replace("::ffff:", "") ?? null,
+      service,
+      operation: operation?.slice(0, LONGEST_OPERATION) ?? null,
+    }).slice(1, -1);
+    this.lastKind = { kind, text };
+    return text;
   }
 
   stop(): void {
@@ -147,10 +167,10 @@ export class AccessLog {
   }
 }
 
-const jsonOf = remembered((text): string => JSON.stringify(text));
-
-function quoted(text: string | undefined): string {
-  return text === undefined ? "null" : jsonOf(text);
+function isSameKind(one: Kind, other: Kind): boolean {
+  const isSameCall = one.caller === other.caller && one.service === other.service && one.operation === other.operation;
+  const isSameAnswer = one.outcome === other.outcome && one.detail === other.detail && one.status === other.status;
+  return one.via === other.via && isSameCall && isSameAnswer;
 }
 
 function rounded(ms: number): number {

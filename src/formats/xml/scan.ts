@@ -37,7 +37,9 @@ export class DoctypeFound extends MalformedXml {}
 export class XmlLimitExceeded extends Error {}
 
 const MAX_ATTRIBUTES = 1000;
-const SLICE = 32 * 1024;
+/** A text up to this length is read in one turn of the event loop, and a longer one in slices. */
+const ONE_TURN = 32 * 1024;
+const SLICE = 8 * 1024;
 const SATISFIED = Symbol("satisfied");
 
 /**
@@ -92,15 +94,17 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
       for (let goesOn = maySkim; goesOn; ) {
         const run = plainLength(text.slice(skimFrom + skimmed), isIgnored);
         skimmed += run;
-        goesOn = run > SLICE;
+        goesOn = run > ONE_TURN;
         if (goesOn) await nextTurn();
       }
     }
-    for (let at = skimFrom + skimmed; at < text.length; at += SLICE) {
-      if (text.length > SLICE) await nextTurn();
+    const rest = skimFrom + skimmed;
+    const isShort = text.length - rest <= ONE_TURN;
+    if (isShort) parser.write(text.slice(rest));
+    for (let at = rest; !isShort && at < text.length; at += SLICE) {
+      await nextTurn();
       const slice = text.slice(at, at + SLICE);
       parser.write(slice);
-      if (text.length <= SLICE) break;
       if (slice.includes("<")) markupStart = at + slice.lastIndexOf("<");
       const isInText = depth > 0 && markupStart < tagEnd;
       if (isInText) onText(takeText(parser));
