@@ -8,7 +8,7 @@ import { releaseCli } from "./support/release.js";
 
 export const title = "Hits a second, beside nginx, Varnish and a bare node:http server";
 
-const [ROUNDS, SECONDS] = [7, 3];
+const [ROUNDS, SECONDS] = [15, 1];
 
 export async function run(lab) {
   const provider = await lab.provider({ core: 1 });

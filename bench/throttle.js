@@ -21,6 +21,7 @@ async function startProvider(lab) {
     const isTooSoon = now - (arrivals.at(-LIMITS.perSecond) ?? Number.NEGATIVE_INFINITY) < 1000;
     if (isTooSoon || provider.active >= LIMITS.concurrent || arrivals.length >= LIMITS.perDay) {
       provider.refusals++;
+      console.log(`  refused after ${arrivals.length} calls: ${isTooSoon ? "too soon" : "too many"}`);
       return void response.writeHead(429).end();
     }
     arrivals.push(now);

@@ -5,6 +5,9 @@ import type { Report } from "../../storage/database/throttles.js";
 const SECOND_MS = 1000;
 /** A call counts from when the provider sees it, which is at most about this long after it was sent. */
 const TRAVEL_MS = 50;
+/** After a quiet spell, connections are new and the provider's code is cold, so it may see a call much later. */
+const QUIET_MS = 4000;
+const COLD_TRAVEL_MS = 500;
 /** How long a call counts until it is known when it was sent. */
 export const COUNTS_MS = SECOND_MS + 2 * TRAVEL_MS;
 
@@ -28,6 +31,7 @@ interface Call {
 /** What this process has used of one throttle. */
 export class OwnCalls {
   private readonly calls = new Set<Call>();
+  private repliedAt = Number.NEGATIVE_INFINITY;
   private day = { ends: 0, calls: 0 };
   private zone: { name: string; dayEndAfter(time: number): number } | undefined;
 
@@ -39,6 +43,7 @@ export class OwnCalls {
   begin(): Permit {
     const call = { active: true, countsUntil: Number.POSITIVE_INFINITY };
     const { day } = this;
+    const travelMs = performance.now() - this.repliedAt > QUIET_MS ? COLD_TRAVEL_MS : TRAVEL_MS;
     this.calls.add(call);
     day.calls++;
     const countsAtMost = (ms: number): void => {
@@ -50,8 +55,11 @@ export class OwnCalls {
       this.onChange();
     };
     return {
-      sent: () => countsAtMost(SECOND_MS + TRAVEL_MS),
-      release: () => end(SECOND_MS),
+      sent: () => countsAtMost(SECOND_MS + travelMs),
+      release: () => {
+        this.repliedAt = performance.now();
+        end(SECOND_MS);
+      },
       giveBack: () => {
         day.calls--;
         end(0);
