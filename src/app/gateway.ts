@@ -29,6 +29,7 @@ export function serveGateway(listener: Listener, core: Core, shutdown: Shutdown,
   const changed = new ChangedService({ config: () => services.config, sources, invalidations, inFlight, clock });
   const { inFull, atOnce } = gatewayHandlers({
     ...{ services, calls, accessLog, log },
+    onSmallHit: (request) => listener.lane?.invite(request),
     invalidation: (...args) => invalidation.handle(...args),
     changed: (...args) => changed.handle(...args),
   });

@@ -1,5 +1,6 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
+import { SMALL_MESSAGE } from "../../base/in-flight.js";
 import type { Log } from "../../base/log.js";
 import type { Calls } from "../../calls/calls.js";
 import type { Access, AccessLog } from "../../calls/counting/access-log.js";
@@ -28,6 +29,8 @@ export interface GatewayDeps {
   ): Promise<void>;
   /** Answers reports of changes in a source. */
   changed(request: IncomingMessage, response: ServerResponse, source: string): Promise<void>;
+  /** Told of a request that `atOnce` might have answered. */
+  onSmallHit(request: IncomingMessage): void;
   log: Log;
 }
 
@@ -60,6 +63,8 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; a
   function call(request: IncomingMessage, response: ServerResponse, service: Service, given: CallRequest): void {
     try {
       const answer = calls.call(service, given);
+      const isSmallHit = !(answer instanceof Promise) && !answer.pieces && answer.body.length <= SMALL_MESSAGE;
+      if (isSmallHit) deps.onSmallHit(request);
       const bounds = { limits: service.limits, inFlight };
       const sending =
         answer instanceof Promise

@@ -1,6 +1,5 @@
 import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
-import { Server as TlsServer } from "node:tls";
 import { afterReads } from "../../base/turns.js";
 
 // Most of a hit's time in node:http goes to its request and response objects. The lane answers without them, and parses
@@ -20,16 +19,13 @@ export interface QuickAnswer {
 /** Answers a POST at once, or leaves no trace and gives undefined. */
 export type QuickHandler = (request: Arrived, body: Buffer) => QuickAnswer | undefined;
 
-/** A connection, as far as the lane has followed it. */
 interface Connection {
-  socket: Socket;
-  /** The requests that node:http has announced and that are yet to be measured. */
-  announced: IncomingMessage[];
-  /** How many bytes of a body are still to come. NaN once the lane has lost track, which is for good. */
-  owed: number;
-  unanswered: number;
-  /** Until its first answer, node:http waits for a head within `headersTimeout`. Then the idle timeout runs. */
-  isKeptAlive: boolean;
+  /** The latest that node:http has announced. */
+  request: IncomingMessage;
+  response: ServerResponse;
+  /** The head of its last small hit, until it has joined the lane. */
+  hitHead?: string;
+  hasJoined: boolean;
 }
 
 const END_OF_HEAD = Buffer.from("\r\n\r\n");
@@ -45,50 +41,50 @@ export class Lane {
 
   /** Must come before any other listener for the server's requests. */
   constructor(private readonly server: Server) {
-    server.on(server instanceof TlsServer ? "secureConnection" : "connection", (socket: Socket) => this.join(socket));
-    server.on("request", (request, response) => this.announce(request, response));
+    server.on("request", (request, response) => {
+      const connection = this.connections.get(request.socket);
+      if (!connection) return void this.connections.set(request.socket, { request, response, hasJoined: false });
+      connection.request = request;
+      connection.response = response;
+    });
+  }
+
+  /**
+   * For a request that the quick handler could have answered. What the lane passes on costs node:http more than what it
+   * reads itself, so a connection joins only once two such requests have had one head.
+   */
+  invite(request: IncomingMessage): void {
+    const connection = this.connections.get(request.socket);
+    if (!connection || connection.hasJoined) return;
+    const head = headOf(request);
+    if (head === connection.hitHead) setImmediate(() => this.join(request.socket, connection));
+    connection.hitHead = head;
   }
 
   /** Takes the place of node:http's own reader. The socket stays node:http's, with its timeouts and its pauses. */
-  private join(socket: Socket): void {
+  private join(socket: Socket, connection: Connection): void {
     const [parse, ...others] = socket.listeners("data") as ((chunk: Buffer) => void)[];
-    if (!parse || others.length > 0) return;
-    const connection: Connection = { socket, announced: [], owed: 0, unanswered: 0, isKeptAlive: false };
-    this.connections.set(socket, connection);
+    // A socket that node:http has paused would never be read again.
+    if (connection.hasJoined || !parse || others.length > 0 || socket.isPaused() || !isIdle(socket, connection)) return;
+    connection.hasJoined = true;
+    let isBetweenRequests = false;
     socket.off("data", parse).on("data", (chunk: Buffer) => {
       // node:http frees its parser as it drops a CONNECT, and reads that were buffered still come.
       if (socket.destroyed) return;
-      const head = connection.owed === 0 ? headIn(chunk) : "";
-      if (isIdle(connection) && this.answer(socket, head, chunk)) return;
+      const head = headIn(chunk);
+      if (isBetweenRequests && isIdle(socket, connection) && this.answer(socket, head, chunk)) return;
+      const before = connection.request;
       parse(chunk);
-      this.follow(connection, head, chunk.length);
+      const { request } = connection;
+      isBetweenRequests = request !== before && isJust(request, head, chunk.length);
+      if (isBetweenRequests) this.learn(request, head, chunk.length - head.length);
     });
   }
 
-  private announce(request: IncomingMessage, response: ServerResponse): void {
-    const connection = this.connections.get(request.socket);
-    if (!connection) return;
-    connection.announced.push(request);
-    connection.unanswered++;
-    response.on("finish", () => {
-      connection.unanswered--;
-      connection.isKeptAlive = true;
-    });
-  }
-
-  /** Works out where the request that node:http is reading ends, where there can be no two views of that. */
-  private follow(connection: Connection, head: string, length: number): void {
-    const [request, second] = connection.announced.splice(0);
-    const bodyLength = Number(request?.headers["content-length"] ?? 0);
-    if (connection.owed > 0 && !request) connection.owed -= length;
-    else if (request && !second && isPlain(request, head)) connection.owed = head.length + bodyLength - length;
-    else connection.owed = Number.NaN;
-    if (connection.owed < 0) connection.owed = Number.NaN;
-
-    const isRepeatable = request?.method === "POST" && connection.owed === 0 && !request.headers.expect;
-    if (!isRepeatable || this.heads.has(head)) return;
+  private learn({ method, url, headers, rawHeaders }: IncomingMessage, head: string, bodyLength: number): void {
+    if (method !== "POST" || headers.expect || this.heads.has(head)) return;
     if (this.heads.size >= MOST_HEADS) this.heads.clear();
-    this.heads.set(head, { url: request.url, headers: request.headers, rawHeaders: request.rawHeaders, bodyLength });
+    this.heads.set(head, { url, headers, rawHeaders, bodyLength });
   }
 
   private answer(socket: Socket, head: string, chunk: Buffer): boolean {
@@ -122,8 +118,9 @@ export class Lane {
   }
 }
 
-function isIdle({ socket, owed, unanswered, isKeptAlive }: Connection): boolean {
-  return owed === 0 && unanswered === 0 && isKeptAlive && socket.writable && socket.writableLength === 0;
+/** Answers go out in order, and node:http takes the socket back from each once it is sent. */
+function isIdle(socket: Socket, { response }: Connection): boolean {
+  return response.writableFinished && !response.socket && socket.writable && socket.writableLength === 0;
 }
 
 /** Up to the first empty line, or "". */
@@ -132,11 +129,19 @@ function headIn(chunk: Buffer): string {
   return end === -1 || end > LONGEST_HEAD ? "" : chunk.toString("latin1", 0, end + END_OF_HEAD.length);
 }
 
-/** These bytes are just what node:http has read, Content-Length alone says how long the body is, and more may follow. */
-function isPlain({ method, url, rawHeaders, headers }: IncomingMessage, head: string): boolean {
-  let read = `${method} ${url} HTTP/1.1\r\n`;
-  for (let at = 0; at < rawHeaders.length; at += 2) read += `${rawHeaders[at]}: ${rawHeaders[at + 1]}\r\n`;
-  const staysOpen =
-    (headers.connection ?? "keep-alive").toLowerCase() === "keep-alive" && !("proxy-connection" in headers);
-  return head === `${read}\r\n` && staysOpen && !("transfer-encoding" in headers);
+/** In its usual spelling. */
+function headOf({ method, url, httpVersion, rawHeaders }: IncomingMessage): string {
+  let head = `${method} ${url} HTTP/${httpVersion}\r\n`;
+  for (let at = 0; at < rawHeaders.length; at += 2) head += `${rawHeaders[at]}: ${rawHeaders[at + 1]}\r\n`;
+  return `${head}\r\n`;
+}
+
+/** Whether a read with this head and length was all of the request and nothing else, and more requests may follow. */
+function isJust(request: IncomingMessage, head: string, length: number): boolean {
+  const { complete, httpVersion, headers } = request;
+  const isKeptAlive = (headers.connection ?? "keep-alive").toLowerCase() === "keep-alive";
+  const staysOpen = httpVersion === "1.1" && isKeptAlive && !("proxy-connection" in headers);
+  const hasLength =
+    !("transfer-encoding" in headers) && length === head.length + Number(headers["content-length"] ?? 0);
+  return complete && staysOpen && hasLength && head === headOf(request);
 }

@@ -47,7 +47,7 @@ export function dialable({ host, port }: Address): Address {
 export class Listener {
   url = "";
   private readonly server: http.Server;
-  private readonly lane: Lane | undefined;
+  readonly lane: Lane | undefined;
   private readonly sockets = new Set<Socket>();
   private handler: http.RequestListener | undefined;
   private early: Parameters<http.RequestListener>[] = [];

@@ -14,15 +14,16 @@ const test = base.extend({
   },
 });
 
-/** Counts the answers that the lane gives. */
-function laneOf(gateway) {
+/** Has the connection join the lane, and counts the answers that the lane gives from then on. */
+async function laneOf(gateway, agent) {
+  for (let call = 0; call < 5; call++) await gateway.call(track(9), { agent });
   const { mock } = vi.spyOn(gateway.core.calls, "smallHit");
   return () => mock.results.filter(({ value }) => value).length;
 }
 
 test("a hit has the same headers as on a new connection, and is counted and logged once", async ({ world, agent }) => {
   const gateway = await world.gateway({ accessLog: true });
-  const inLane = laneOf(gateway);
+  const inLane = await laneOf(gateway, agent);
   await gateway.call(track(1), { agent });
   const quick = await gateway.call(track(1), { agent });
   const usual = await gateway.call(track(1), { agent: new http.Agent({ keepAlive: true }) });
@@ -36,36 +37,38 @@ test("a hit has the same headers as on a new connection, and is counted and logg
   ];
   expect(gist(quick)).toEqual(gist(usual));
   const lines = () => world.logs.map((line) => JSON.parse(line)).filter(({ msg }) => msg === "access");
-  await expect.poll(() => lines().map(({ outcome }) => outcome)).toEqual(["live", "fresh", "fresh", "live"]);
-  expect(lines()[1]).toMatchObject({
+  await expect
+    .poll(() => lines().map(({ outcome }) => outcome))
+    .toEqual(["live", ...Array(4).fill("fresh"), "live", "fresh", "fresh", "live"]);
+  expect(lines()[6]).toMatchObject({
     caller: "127.0.0.1",
     operation: "GetTrackingInfo",
     requestBytes: track(1).length,
   });
   const hits = [...gateway.core.cache.usage.totals()].find(({ outcome }) => outcome === "fresh");
-  expect(hits.calls).toBe(2);
+  expect(hits.calls).toBe(6);
 });
 
 test("an invalidation and an expiry end its hits", async ({ gateway, world, agent }) => {
-  const inLane = laneOf(gateway);
+  const inLane = await laneOf(gateway, agent);
   const twice = async () => [await gateway.value(track(1), { agent }), await gateway.value(track(1), { agent })];
-  expect(await twice()).toEqual(["1#1", "1#1"]);
-  await gateway.invalidate("1");
   expect(await twice()).toEqual(["1#2", "1#2"]);
-  world.clock.advance(6 * MINUTE);
+  await gateway.invalidate("1");
   expect(await twice()).toEqual(["1#3", "1#3"]);
+  world.clock.advance(6 * MINUTE);
+  expect(await twice()).toEqual(["1#4", "1#4"]);
   expect(inLane()).toBe(3);
 });
 
 test("a connection that has begun NTLM gets no hit, even for a request that had one", async ({ gateway, agent }) => {
-  const inLane = laneOf(gateway);
+  const inLane = await laneOf(gateway, agent);
   for (let call = 0; call < 2; call++) await gateway.call(track(1), { agent });
   await gateway.call(track(1), { agent, headers: { Authorization: "NTLM ann" } });
-  expect([await gateway.value(track(1), { agent }), inLane()]).toEqual(["1#3", 1]);
+  expect([await gateway.value(track(1), { agent }), inLane()]).toEqual(["1#4", 1]);
 });
 
 test("a large reply and one that has yet to be compressed take the usual way", async ({ gateway, provider, agent }) => {
-  const inLane = laneOf(gateway);
+  const inLane = await laneOf(gateway, agent);
   provider.answer(result("x".repeat(100_000)));
   for (let call = 0; call < 3; call++) expect(await gateway.value(track(1), { agent })).toHaveLength(100_000);
   expect(inLane()).toBe(0);
@@ -75,5 +78,5 @@ test("a large reply and one that has yet to be compressed take the usual way", a
     const { bytes } = await gateway.call(track(2), { agent, headers: { "Accept-Encoding": "gzip" } });
     expect(textIn(gunzipSync(bytes).toString(), "Value")).toBe("packed");
   }
-  expect([provider.calls, inLane()]).toEqual([2, 1]);
+  expect([provider.calls, inLane()]).toEqual([3, 1]);
 });

@@ -22,6 +22,7 @@ async function echoServer({ hasLane, headersTimeout = 60_000, hold = () => nextT
       await (body.includes("slow") ? hold() : nextTurn());
       const { status, headers, body: text } = answerTo(request, body);
       response.writeHead(status, headers).end(text);
+      listener.lane?.invite(request);
     },
     (request, body) => {
       if (body.includes("slow")) return undefined;
@@ -105,6 +106,7 @@ const step = fc.record({
 async function transcriptOf(server, steps) {
   const caller = await dial(server);
   let unsent = "";
+  for (const request of [KNOWN, KNOWN]) await caller.send(request).then(caller.settle);
   for (const { request, cut, gap } of steps) {
     const at = cut === "head" ? request.indexOf("\r\n\r\n") + 4 : cut;
     if (at > 0) {
@@ -136,7 +138,7 @@ test("with split, pipelined, chunked and malformed input, the lane sends what no
 
 async function inLane(server) {
   const caller = await dial(server);
-  for (const request of [KNOWN, KNOWN]) await caller.send(request).then(caller.settle);
+  for (let call = 0; call < 4; call++) await caller.send(KNOWN).then(caller.settle);
   expect(server.inLane).toBe(1);
   caller.text = "";
   return caller;
@@ -205,4 +207,13 @@ test("what has been read behind a CONNECT is dropped with its connection", async
   caller.far.resume();
   await caller.closed;
   expect(caller.text).toBe("");
+});
+
+test("a connection whose heads always differ is left to node:http", async () => {
+  const server = await echoServer({ hasLane: true });
+  const caller = await dial(server);
+  const reader = caller.far.listeners("data");
+  for (let id = 0; id < 5; id++) await caller.send(post("abcd", { extra: `X-Id: ${id}\r\n` })).then(caller.settle);
+  expect(caller.text.match(/200 OK/g)).toHaveLength(5);
+  expect(caller.far.listeners("data")).toEqual(reader);
 });
