@@ -1,4 +1,4 @@
-import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
+import { type IncomingMessage, type Server, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import { afterReads } from "../../base/turns.js";
 
@@ -19,10 +19,11 @@ export interface QuickAnswer {
 /** Answers a POST at once, or leaves no trace and gives undefined. */
 export type QuickHandler = (request: Arrived, body: Buffer) => QuickAnswer | undefined;
 
+/** It keeps no request or response beyond a read: they hold bodies, which `limits.inFlight` no longer counts. */
 interface Connection {
-  /** The latest that node:http has announced. */
-  request: IncomingMessage;
-  response: ServerResponse;
+  unanswered: number;
+  /** The latest that node:http has announced in the read that the lane is passing on. */
+  announced?: IncomingMessage | undefined;
   /** The head of its last small hit, until it has joined the lane. */
   hitHead?: string;
   hasJoined: boolean;
@@ -42,11 +43,20 @@ export class Lane {
   /** Must come before any other listener for the server's requests. */
   constructor(private readonly server: Server) {
     server.on("request", (request, response) => {
-      const connection = this.connections.get(request.socket);
-      if (!connection) return void this.connections.set(request.socket, { request, response, hasJoined: false });
-      connection.request = request;
-      connection.response = response;
+      const connection = this.connectionOf(request.socket);
+      if (connection.hasJoined) connection.announced = request;
+      connection.unanswered++;
+      response.on("finish", () => connection.unanswered--);
     });
+  }
+
+  private connectionOf(socket: Socket): Connection {
+    let connection = this.connections.get(socket);
+    if (!connection) {
+      connection = { unanswered: 0, hasJoined: false };
+      this.connections.set(socket, connection);
+    }
+    return connection;
   }
 
   /**
@@ -73,11 +83,11 @@ export class Lane {
       if (socket.destroyed) return;
       const head = headIn(chunk);
       if (isBetweenRequests && isIdle(socket, connection) && this.answer(socket, head, chunk)) return;
-      const before = connection.request;
       parse(chunk);
-      const { request } = connection;
-      isBetweenRequests = request !== before && isJust(request, head, chunk.length);
-      if (isBetweenRequests) this.learn(request, head, chunk.length - head.length);
+      const request = connection.announced;
+      connection.announced = undefined;
+      isBetweenRequests = request !== undefined && isJust(request, head, chunk.length);
+      if (request && isBetweenRequests) this.learn(request, head, chunk.length - head.length);
     });
   }
 
@@ -118,9 +128,8 @@ export class Lane {
   }
 }
 
-/** Answers go out in order, and node:http takes the socket back from each once it is sent. */
-function isIdle(socket: Socket, { response }: Connection): boolean {
-  return response.writableFinished && !response.socket && socket.writable && socket.writableLength === 0;
+function isIdle(socket: Socket, { unanswered }: Connection): boolean {
+  return unanswered === 0 && socket.writable && socket.writableLength === 0;
 }
 
 /** Up to the first empty line, or "". */

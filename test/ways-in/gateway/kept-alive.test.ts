@@ -1,4 +1,6 @@
 import http from "node:http";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { expect, vi } from "vitest";
 import { test as base, MINUTE } from "../../support/fixtures.js";
@@ -80,3 +82,29 @@ test("a large reply and one that has yet to be compressed take the usual way", a
   }
   expect([provider.calls, inLane()]).toEqual([3, 1]);
 });
+
+test.for([true, false])(
+  "an idle connection lets go of a large reply, joined: %s",
+  async (joins, { world, provider, agent }) => {
+    setFlagsFromString("--expose-gc");
+    const collectGarbage = runInNewContext("gc");
+    const gateway = await world.gateway();
+    if (joins) await laneOf(gateway, agent);
+    const { calls } = gateway.core;
+    const call = calls.call.bind(calls);
+    let body: WeakRef<Buffer> | undefined;
+    calls.call = async (service, request) => {
+      const answer = await call(service, request);
+      body = new WeakRef(answer.body);
+      return answer;
+    };
+    provider.answer(() => result("x".repeat(8_000_000)));
+    const { text } = await gateway.call(track(1), { agent, headers: { Authorization: "Bearer not-for-the-cache" } });
+    expect(text.length).toBeGreaterThan(8_000_000);
+    const isHeld = () => {
+      collectGarbage();
+      return body?.deref() !== undefined;
+    };
+    await expect.poll(isHeld, { timeout: 3000 }).toBe(false);
+  },
+);
