@@ -3,6 +3,7 @@ import { describeError, redactUrl } from "../../base/errors.js";
 import { type Log, Outage } from "../../base/log.js";
 import type { LearntRow, RuleTable } from "../../storage/database/rules.js";
 import type { SentRule } from "../containment/provider-rule.js";
+import { namesSecret } from "../keys/secret-names.js";
 
 /** What a provider's ResponseCache header said of an operation. Stored as JSON, and read by the SQL views. */
 export interface ProviderRule {
@@ -120,6 +121,8 @@ export function revise(known: ProviderRule | undefined, said: Statement, upstrea
   return { ...known, ttl: Math.max(known.ttl, said.ttl), statedBy };
 }
 
+/** The query may choose the provider. A credential does not, and marks are stored. */
 function markOf(upstream: string): string {
-  return digestOf([redactUrl(upstream)]).slice(0, 16);
+  const query = [...new URL(upstream).searchParams].filter(([name]) => !namesSecret(name));
+  return digestOf([redactUrl(upstream), ...query]).slice(0, 16);
 }

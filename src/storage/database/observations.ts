@@ -105,7 +105,6 @@ export class ObservationTable {
     await this.sql`select soapcache_private.prune_samples(${new Date(now)}, ${json(this.bounds)}::text::jsonb)`;
   }
 
-  /** Without their paths. */
   /** Drops all that was seen of these providers. */
   async forget(upstreams: readonly string[]): Promise<void> {
     await this.sql`
@@ -115,6 +114,7 @@ export class ObservationTable {
       delete from soapcache_private.observations where operation in (select id from gone)`;
   }
 
+  /** Without their paths. */
   async operations(): Promise<(Omit<ObservedOperation, "paths"> & { calls: number })[]> {
     return await this.sql`
       select id::float8, service, operation, upstream, calls from soapcache_private.observed_operations

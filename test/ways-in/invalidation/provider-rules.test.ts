@@ -48,6 +48,20 @@ describe("ResponseCache", () => {
     expect([next.calls, provider.calls]).toEqual([4, 1]);
   });
 
+  test("an upstream with another query is another provider, unless only a secret differs", async ({
+    world,
+    provider,
+  }) => {
+    const at = (query) => world.gateway({ service: { upstream: `${provider.url}?${query}`, operations: {} } });
+    saying(provider, FIGURE_5);
+    await (await at("service=track&password=first-secret")).call(track(42));
+    await expect.poll(() => world.rows("message_expressions", "set_by")).toEqual([{ set_by: "provider" }]);
+
+    saying(provider, "");
+    expect((await (await at("service=track&password=later-secret")).call(track(43))).cache).toContain("fwd=miss");
+    expect((await (await at("service=pay&password=first-secret")).call(track(43))).cache).toContain("fwd=bypass");
+  });
+
   test("Figure 5 caches that very reply, for all gateways, and shows in the views", async ({ world, provider }) => {
     const [gateway, other] = [await world.gateway(NO_OPERATIONS), await world.gateway(NO_OPERATIONS)];
     saying(provider, FIGURE_5);
