@@ -118,7 +118,7 @@ async function judgeResult(read: ReadReply, classified: Classified, sent: SentCa
   const usual = rule.settings.ttl ?? statement?.ttl ?? 0;
   // A reply rule's ttl makes no operation cacheable: it may stand on a service that takes payments too.
   const ttl = usual > 0 || rule.ttl > 0 ? (classified.ttl ?? usual) : 0;
-  if (statement || ttl > 0) learn(sent.plan, statement, read);
+  if (statement || ttl > 0 || rule.provider) learn(sent.plan, statement, read);
   if (ttl === 0) return unstorable(reply, said === "broken" ? "bad-expression" : "no-ttl");
 
   // The reply may change how its request is keyed, and so may another reply that came meanwhile.

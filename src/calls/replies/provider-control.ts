@@ -14,7 +14,7 @@ import { invalidationsFor } from "../keys/provider-keys.js";
 import type { Operation } from "../keys/request-key.js";
 import { secretIn } from "../keys/secret-search.js";
 import { type Plan, secretsOf } from "../planning/plan.js";
-import { revise, type Statement } from "../rules/learnt-rules.js";
+import { revise, type Statement, unconfirmed } from "../rules/learnt-rules.js";
 import type { Service } from "../service.js";
 import type { CacheBlocks, ReadReply } from "./reading.js";
 
@@ -99,7 +99,7 @@ export function varyNames({ original, message }: ReadReply): string[] {
 export function learn({ service, operation, cached }: Plan, said: Statement | undefined, read: ReadReply): void {
   if (!operation) return;
   const known = service.rules.learnt(operation);
-  const provider = said ? revise(known.provider, said, service.config.upstream) : known.provider;
+  const provider = said ? revise(known.provider, said, service.config.upstream) : unconfirmed(known.provider);
   const unknown = varyNames(read).filter((name) => !known.vary.includes(name) && !cached?.keyedHeaders.includes(name));
   const names = [...new Set([...known.vary, ...unknown])].sort();
   const learns = unknown.length > 0 && names.length <= MOST_VARY_NAMES && !names.includes("*");

@@ -121,6 +121,11 @@ export function revise(known: ProviderRule | undefined, said: Statement, upstrea
   return { ...known, ttl: Math.max(known.ttl, said.ttl), statedBy };
 }
 
+/** The rule after a result that states none. One of storage format 1 may then be another upstream's, so it rests. */
+export function unconfirmed(known: ProviderRule | undefined): ProviderRule | undefined {
+  return known && !known.statedBy ? { ...known, statedBy: [] } : known;
+}
+
 /** The query may choose the provider. A credential does not, and marks are stored. */
 function markOf(upstream: string): string {
   const query = [...new URL(upstream).searchParams].filter(([name]) => !namesSecret(name));

@@ -30,6 +30,25 @@ function saying(provider, header) {
 }
 
 describe("ResponseCache", () => {
+  test.for([
+    [{ "*": { ttl: "5m" } }, "fwd=miss; stored"],
+    [{}, "fwd=bypass"],
+  ])(
+    "a rule from format 1 keys no reply of an upstream that does not state it: %j",
+    async ([operations, status], { world, provider }) => {
+      saying(provider, FIGURE_5);
+      await (await world.gateway(NO_OPERATIONS)).call(track(42));
+      await expect.poll(() => world.rows("message_expressions", "set_by")).toEqual([{ set_by: "provider" }]);
+      await world.sql`update soapcache_private.learnt_rules set rule = rule #- '{provider,statedBy}'`;
+
+      const next = await world.anotherProvider();
+      const moved = await world.gateway({ service: { upstream: next.url, operations } });
+      await moved.call(track(42, { licence: "a" }));
+      expect((await moved.call(track(42, { licence: "b" }))).cache).toContain(status);
+      expect(next.calls).toBe(2);
+    },
+  );
+
   test("a rule does not hold for another upstream until that has stated it too", async ({ world, provider }) => {
     saying(provider, FIGURE_5);
     const first = await world.gateway(NO_OPERATIONS);
