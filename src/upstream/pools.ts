@@ -6,6 +6,7 @@ import { HttpsProxyAgent } from "https-proxy-agent";
 import type { ServiceConfig } from "../config/schema.js";
 import { endToEnd, headerValue, type RawHeaders, withHeader, withoutHeaders } from "../formats/http/headers.js";
 import { LARGEST_HEADERS } from "./failure.js";
+import { Keeper } from "./keeper.js";
 import { secureContextOf } from "./tls.js";
 
 export type ConnectionConfig = Pick<ServiceConfig, "timeout" | "tls" | "proxy"> &
@@ -33,12 +34,6 @@ export class PinnedConnection {
 
 /** Reaches an HTTPS provider through a proxy, and keeps the connections. */
 class TunnelAgent extends HttpsProxyAgent<string> {
-  constructor(proxy: URL, options: http.AgentOptions) {
-    super(proxy, options);
-    // The library drops it, and an idle connection would stay until the provider closes it.
-    this.options.timeout = options.timeout;
-  }
-
   /** The library guesses this from the call stack, and files an idle connection where no request finds it. */
   override isSecureEndpoint(): boolean {
     return true;
@@ -56,9 +51,6 @@ class TunnelAgent extends HttpsProxyAgent<string> {
     return super.connect(request, { ...options, ...identity });
   }
 }
-
-/** Below the five seconds of Apache and Node: an uncached call sent as the provider closes the connection is lost. */
-const IDLE_MS = 4000;
 
 /**
  * Opens requests to one service's provider. It uses node:http, because undici writes Host and Content-Length in lower
@@ -94,7 +86,7 @@ export class Pools {
       port: port || (protocol === "https:" ? 443 : 80),
       path: relay ? url.origin + path : path,
       headers: sent as unknown as http.OutgoingHttpHeaders,
-      agent: this.agentFor(protocol, tunnel, head),
+      agent: this.agentFor(relay ?? url, tunnel, head),
       secureContext: this.secureContext,
       insecureHTTPParser: this.config.lenient ?? false,
       maxHeaderSize: LARGEST_HEADERS,
@@ -105,20 +97,20 @@ export class Pools {
 
   /** Closes idle connections. Calls under way finish first. */
   close(): void {
-    for (const agent of this.agents.values()) {
-      agent.maxFreeSockets = 0;
-      for (const socket of Object.values(agent.freeSockets).flat()) socket?.destroy();
-    }
+    for (const agent of this.agents.values()) if (agent instanceof Keeper) agent.close();
   }
 
-  private agentFor(protocol: string, tunnel: URL | undefined, { pinned, onNewConnection }: Head): http.Agent {
+  /** `next` is the provider, or the proxy that relays to it. */
+  private agentFor(next: URL, tunnel: URL | undefined, { pinned, onNewConnection }: Head): http.Agent {
+    const { protocol, host } = next;
     const keepAlive = !!pinned || (this.config.keepAlive !== false && !onNewConnection);
     const agents = pinned?.agents ?? this.agents;
-    const name = `${protocol}${!!tunnel}${keepAlive}`;
+    const name = `${protocol}${host} ${!!tunnel} ${keepAlive}`;
     let agent = agents.get(name);
     if (!agent) {
-      const options = pinned ? { keepAlive, maxSockets: 1 } : { keepAlive, timeout: IDLE_MS };
+      const options = pinned ? { keepAlive, maxSockets: 1 } : { keepAlive };
       agent = tunnel ? new TunnelAgent(tunnel, options) : new (protocol === "https:" ? https : http).Agent(options);
+      if (keepAlive && !pinned) agent = new Keeper(protocol, agent);
       agents.set(name, agent);
     }
     return agent;

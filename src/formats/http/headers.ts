@@ -22,15 +22,23 @@ export const DESCRIBING_BYTES = ["content-encoding", "content-md5", "digest", "c
 /** All values of a header. `name` is in lower case, here and below. */
 export function headerValues(headers: RawHeaders, name: string): string[] {
   const values: string[] = [];
-  for (let at = 0; at < headers.length; at += 2) {
-    const found = headers[at] as string;
-    if (found.length === name.length && found.toLowerCase() === name) values.push(headers[at + 1] as string);
+  for (let at = indexOf(headers, name); at !== -1; at = indexOf(headers, name, at + 2)) {
+    values.push(headers[at + 1] as string);
   }
   return values;
 }
 
 export function headerValue(headers: RawHeaders, name: string): string | undefined {
-  return headerValues(headers, name)[0];
+  const at = indexOf(headers, name);
+  return at === -1 ? undefined : headers[at + 1];
+}
+
+function indexOf(headers: RawHeaders, name: string, from = 0): number {
+  for (let at = from; at < headers.length; at += 2) {
+    const found = headers[at] as string;
+    if (found.length === name.length && found.toLowerCase() === name) return at;
+  }
+  return -1;
 }
 
 /** The members of a comma-separated header, in lower case. */
@@ -57,6 +65,7 @@ export function filterHeaders(headers: RawHeaders, keep: (name: string, value: s
 }
 
 export function withoutHeaders(headers: RawHeaders, ...names: string[]): string[] {
+  if (names.every((name) => indexOf(headers, name) === -1)) return [...headers];
   return filterHeaders(headers, (name) => !names.includes(name));
 }
 
@@ -68,8 +77,9 @@ export function endToEnd(headers: RawHeaders): string[] {
 /** Sets a header, in the place and spelling of the one that it replaces. */
 export function withHeader(headers: RawHeaders, name: string, value: string): string[] {
   const lowerCase = name.toLowerCase();
-  const at = headers.findIndex((found, index) => index % 2 === 0 && found.toLowerCase() === lowerCase);
+  const at = indexOf(headers, lowerCase);
   if (at === -1) return [...headers, name, value];
+  if (indexOf(headers, lowerCase, at + 2) === -1) return headers.with(at + 1, value);
   return [...headers.slice(0, at + 1), value, ...withoutHeaders(headers.slice(at + 2), lowerCase)];
 }
 
