@@ -17,7 +17,8 @@ import { callLive } from "./live/live-call.js";
 import { Observer } from "./observing/observer.js";
 import type { Cached, Plan } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
-import { emptyPlan, planCall } from "./planning/planner.js";
+import { draftPlan, emptyPlan, planCall } from "./planning/planner.js";
+import { preparePrint } from "./planning/prints.js";
 import { repeatOf } from "./planning/repeat.js";
 import { type Answer, fromStored, isSmallAndReady } from "./replies/answer.js";
 import { fits } from "./replies/gate.js";
@@ -70,7 +71,7 @@ export class Calls {
 
   /** Not a promise if the request was seen before and its entry is fresh in memory. */
   call(service: Service, request: CallRequest): Answer | Promise<Answer> {
-    const preparing = this.memo.prepare(request);
+    const preparing = preparePrint(request);
     if (preparing) return preparing.then(() => this.call(service, request));
     const started = performance.now();
     const plan = this.memo.get(service, request);
@@ -123,7 +124,8 @@ export class Calls {
     let answer: Answer;
     const letGo = this.deps.inFlight.hold(request.body);
     try {
-      plan = forCaller(plan ?? (await this.plan(service, request)), request);
+      const planned = plan ?? this.plan(service, request);
+      plan = forCaller(planned instanceof Promise ? await planned : planned, request);
       const invoke = this.liveCall(plan, request, providerTime);
       answer = await (plan.cached
         ? this.throughCache(plan, plan.cached, request, invoke)
@@ -145,17 +147,28 @@ export class Calls {
     return answer;
   }
 
-  /** A compressed request is counted with what it may unpack to. Throws Refusal. */
-  private async plan(service: Service, request: CallRequest): Promise<Plan> {
+  /** For a request that is not remembered. Rejects with Refusal. */
+  private plan(service: Service, request: CallRequest): Plan | Promise<Plan> {
+    const shaped = this.memo.byShape(service, request);
+    if (!(shaped instanceof Promise)) return shaped ?? this.planInFull(service, request);
+    return shaped.then((plan) => {
+      if (plan) this.memo.set(request, plan);
+      return plan ?? this.planInFull(service, request);
+    });
+  }
+
+  /** A compressed request is counted with what it may unpack to. */
+  private async planInFull(service: Service, request: CallRequest): Promise<Plan> {
     const { inFlight } = this.deps;
     const { limits } = service;
     const isPacked = contentCodings(request.headers).length > 0;
     const unpacked = isPacked ? Math.min(request.body.length * BEST_COMPRESSION, limits.decompressed) : 0;
     const claim = (): boolean => inFlight.claim(unpacked);
     if (isPacked && !(await roomSoon(claim))) throw notSentRefusal(overloaded(limits.inFlight));
-    const plan = await planCall(service, request).finally(() => inFlight.count(-unpacked));
-    this.memo.set(request, plan);
-    return plan;
+    const draft = await draftPlan(service, request).finally(() => inFlight.count(-unpacked));
+    this.memo.set(request, draft.plan);
+    this.memo.setShape(request, draft);
+    return draft.plan;
   }
 
   private async bypass(plan: Plan, request: CallRequest, invoke: Invoke<Exchange>): Promise<Answer> {

@@ -1,5 +1,5 @@
 import { createLog } from "../../src/base/log.js";
-import { planCall } from "../../src/calls/planning/planner.js";
+import { draftPlan, planCall } from "../../src/calls/planning/planner.js";
 import { LearntRules } from "../../src/calls/rules/learnt-rules.js";
 import { Service } from "../../src/calls/service.js";
 import { checkConfig } from "../../src/config/load.js";
@@ -24,5 +24,6 @@ export function planner(operation = {}, settings = {}) {
     if (!cached) throw new Error(`bypassed: ${bypass}`);
     return cached.key;
   };
-  return { service, request, plan, key, id: async (...args) => (await key(...args)).id };
+  const draft = (...args) => draftPlan(service, request(...args));
+  return { service, request, plan, draft, key, id: async (...args) => (await key(...args)).id };
 }

@@ -6,7 +6,7 @@ import { holderOf, type Leaf, leavesOf, lineageOf, nameOf, pathTo, valueIn } fro
 import type { Node } from "../../formats/xml/tree.js";
 import type { Credentials } from "./credentials.js";
 import { isKeyedByText } from "./message-key.js";
-import { isSecret } from "./secret-names.js";
+import { isSecret, mayBeSecret } from "./secret-names.js";
 import { standings } from "./secrets.js";
 import { isTracingBlock } from "./variant.js";
 
@@ -40,6 +40,8 @@ export interface PerCallValue {
   leaf: Leaf;
   /** What the rules selected to reach it. */
   selected: Node[];
+  /** It is no secret, but another value in its place might be. */
+  mayTurnSecret?: boolean;
 }
 
 export const MESSAGE_ID = "MessageID";
@@ -87,10 +89,12 @@ export function perCallValuesOf(
         const isCredential = lineage.slice(0, lineage.indexOf(node) + 1).some((step) => credentials.has(step));
         const isInTextKey = lineage.includes(request.body) && isKeyedByText(request);
         if (isCredential || isInTextKey || !hasValue(leaf)) continue;
-        const { field, value, selected } = values.get(leaf) ?? add(leaf);
+        const found = values.get(leaf) ?? add(leaf);
+        const { field, value, selected } = found;
         selected.push(node);
         field.rules.push({ rule, direct: leaf === node });
         field.secret = isSecret(field.name, value.trim(), standingOf(leaf)) && !isExempt(field.name);
+        found.mayTurnSecret = !field.secret && mayBeSecret(field.name, standingOf(leaf)) && !isExempt(field.name);
       }
     }
   }

@@ -19,7 +19,6 @@ import type { Expression } from "../../formats/xml/xpath.js";
 import { keyAttachments } from "./attachments.js";
 import { type Credentials, credentialText } from "./credentials.js";
 import type { HeaderRoles } from "./header-roles.js";
-import { type MessageKey, messageKeyOf } from "./message-key.js";
 import type { PerCallValue } from "./per-call.js";
 import { envelopeFacts, transportFacts } from "./variant.js";
 
@@ -56,9 +55,7 @@ export interface KeyInput {
   perCall: readonly PerCallValue[];
 }
 
-export interface RequestKey {
-  serviceKey: string;
-  messageKey: MessageKey;
+export interface KeyContext {
   /** The variant without what depends on the message key. */
   context: string;
   /** The per-call leaves that an expression names, and that are in the key after all. */
@@ -76,13 +73,9 @@ export function operationOf(envelope: Envelope): Operation {
   return { name: first.localName ?? "", namespace: first.namespaceURI ?? "", expandedName: expandedName(first) };
 }
 
-export function defaultServiceKey({ namespace, name }: Operation): string {
-  return namespace + name;
-}
-
 /** Leaves the tree with no credential and no per-call value, unless an expression names one. Throws XPathError. */
-export async function keyOf(input: KeyInput, rule: KeyRule): Promise<RequestKey> {
-  const { message, operation, perCall } = input;
+export async function keyContextOf(input: KeyInput, rule: KeyRule): Promise<KeyContext> {
+  const { message, perCall } = input;
   const isNamed = namedBy(rule.expressions, message);
   const keyed = perCall.filter(({ leaf, selected }) => isNamed(leaf, [leaf, ...selected]));
   const attachments = await keyAttachments(message);
@@ -94,18 +87,14 @@ export async function keyOf(input: KeyInput, rule: KeyRule): Promise<RequestKey>
   // Empty lists are left out, so that a request which has none of this keeps the key that it always had.
   const further = [furtherHeaders(input, rule), attachments, requiredFields(perCall), hashes];
   const context = digestOf(further.some((list) => list.length > 0) ? [...facts, further] : facts);
-  return {
-    serviceKey: (rule.serviceKey && serviceKeyOf(message, rule.serviceKey)) || defaultServiceKey(operation),
-    messageKey: await messageKeyOf(message, rule.messageKey),
-    context,
-    keyedPerCall: new Set(keyed.map(({ leaf }) => leaf)),
-    hashed: hashes.length > 0,
-  };
+  return { context, keyedPerCall: new Set(keyed.map(({ leaf }) => leaf)), hashed: hashes.length > 0 };
 }
 
-export function serviceKeyOf(envelope: Envelope, expression: Expression): string {
-  const selection = expression.select(envelope.document);
-  return selection.kind === "text" ? selection.text : textOf(selection.nodes[0]);
+/** What the expression selects, or else the default. Throws XPathError. */
+export function serviceKeyOf(envelope: Envelope, operation: Operation, expression: Expression | undefined): string {
+  const selection = expression?.select(envelope.document);
+  const selected = selection?.kind === "text" ? selection.text : textOf(selection?.nodes[0]);
+  return selected || operation.namespace + operation.name;
 }
 
 /** Stored entries are keyed by this list, so it never changes. */

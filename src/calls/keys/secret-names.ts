@@ -80,6 +80,11 @@ export function isSecret(name: string, given: string, standing: Standing): boole
   return !IDENTIFIER.test(value) && (standing === "credential" || GENERIC.test(words));
 }
 
+/** Whether any value at all could be a secret here. If any is, a random one is. */
+export function mayBeSecret(name: string, standing: Standing): boolean {
+  return isSecret(name, "a1b2c3d4e5f6", standing);
+}
+
 /** Whether a value that says who is calling opens the door by itself, where it is all of the credentials. */
 export function isSecretAlone(name: string, value: string): boolean {
   return calledIn(wordsOf(name)) === "caller" && looksRandom(value);

@@ -1,43 +1,41 @@
 import { LRUCache } from "lru-cache";
-import { LARGE, sha256, sha256InTurns } from "../../base/digest.js";
 import type { CallRequest } from "../request.js";
 import type { Service } from "../service.js";
 import type { Plan } from "./plan.js";
-import { type Guess, SlotGuesser } from "./slot-guesser.js";
+import type { Draft } from "./planner.js";
+import { FIXED, isLiteral, type Layout, type Print, printOf, Sightings, textOf, withFixedValues } from "./prints.js";
+import { fieldAt, Shape, withValues } from "./shape.js";
+import { guessContents, SlotGuesser } from "./slot-guesser.js";
 
-/** V8 hashes a string of over 16 KB by its length alone, and long ones cost memory. */
-const LONGEST_LITERAL = 4096;
-/** Per-call values are looked for in this much of a request. */
-const WINDOW = 64 * 1024;
 const PLAN_OVERHEAD = 1400;
 const FIELD_OVERHEAD = 300;
 /** Past this many plans, a small request is remembered only when it comes again. Most never do. */
 const TAKEN_AT_ONCE = 1000;
-const SIGHTINGS = 2 ** 16;
-
-/** For each guessed value, the plan's field that it is. -1 for one that only looks like a per-call value. */
-type Layout = readonly number[];
+/** Larger requests seldom share a shape, and a shape keeps its tree. */
+const LARGEST_SHAPED = 16 * 1024;
 
 interface Remembered {
   layout: Layout;
-  /** Undefined where some guesses are wrong. The plan is then remembered with their values too. */
+  /** Undefined where some values are fixed. The plan is then remembered with those values too. */
   plan?: Plan;
+  shape?: Shape;
 }
 
 /**
- * Remembers the plans of requests by their bytes, so that a repeated request needs no XML parsing. Where a full parse
- * has shown the guesses at its per-call values to be right, the plan is remembered by the bytes around them.
+ * Remembers the plans of requests by their bytes, so that they need no XML parsing. A pattern guesses where values
+ * stand, a full parse shows which of those may vary, and the plan is remembered by the bytes around them. That is done
+ * twice: around the per-call values, for a repeated request, and around the Body's data too, for a new one.
  */
 export class PlanMemo {
   private readonly plans: LRUCache<string, Remembered>;
   private readonly guessers = new WeakMap<Service, SlotGuesser>();
-  /** Checksums of recent prints, each in the place that its low bits name. */
-  private readonly sightings = new Uint32Array(SIGHTINGS);
+  private readonly sightings = new Sightings();
 
   constructor(maxBytes: number) {
     this.plans = new LRUCache({
       maxSize: Math.max(1, Math.floor(maxBytes)),
-      sizeCalculation: ({ plan, layout }, print) => print.length + 8 * layout.length + (plan ? sizeOf(plan) : 100),
+      sizeCalculation: ({ layout, plan, shape }, print) =>
+        print.length + 8 * layout.length + (plan ? sizeOf(plan) : 100) + (shape?.bytes ?? 0),
     });
   }
 
@@ -45,24 +43,20 @@ export class PlanMemo {
     return this.plans.calculatedSize;
   }
 
-  /** A promise if the request is too large to look up at once. */
-  prepare({ body }: CallRequest): Promise<unknown> | undefined {
-    if (body.length <= LARGE || digests.has(body)) return undefined;
-    return sha256InTurns(body.subarray(WINDOW)).then((digest) => digests.set(body, `#${digest}`));
-  }
-
+  /** The plan of a request that has come before, but for its per-call values. */
   get(service: Service, request: CallRequest): Plan | undefined {
     if (request.pinned || request.stream) return undefined;
-    const { print, guesses } = this.printOf(service, request);
-    let found = this.plans.get(print);
-    if (found && !found.plan) found = this.plans.get(withWrongGuesses(print, guesses, found.layout));
-    const plan = found?.plan;
-    if (!found || plan?.service !== service || plan.rulesVersion !== service.rules.version) return undefined;
-    if (guesses.length === 0) return plan;
+    const print = this.printOf(service, request);
+    const found = this.find(service, print);
+    if (!found?.plan || print.guesses.length === 0) return found?.plan;
+    return withValues(found.plan, found.layout, print.guesses);
+  }
 
-    const values = [...plan.values];
-    for (const [at, field] of found.layout.entries()) if (field !== -1) values[field] = (guesses[at] as Guess).value;
-    return { ...plan, values };
+  /** The plan of a request that has the shape of earlier ones. */
+  byShape(service: Service, request: CallRequest): Plan | Promise<Plan | undefined> | undefined {
+    if (!mayHaveShape(request)) return undefined;
+    const print = shapePrintOf(service, request);
+    return this.find(service, print)?.shape?.planFor(print.guesses);
   }
 
   set(request: CallRequest, plan: Plan): void {
@@ -74,68 +68,50 @@ export class PlanMemo {
       this.guessers.set(service, guesser);
       guesser.learn(slots.map(({ field }) => fields[field]?.name ?? ""));
     }
-    const { print, guesses } = this.printOf(service, request);
-    const mustRepeat = this.plans.size > TAKEN_AT_ONCE && request.body.length <= LONGEST_LITERAL;
-    if (mustRepeat && !this.wasSighted(print)) return;
-    const layout = guesses.map(
-      ({ start, value }) =>
-        slots.find((slot) => slot.start === start && slot.end === start + value.length)?.field ?? -1,
-    );
-    if (layout.includes(-1)) {
-      this.plans.set(print, { layout });
-      this.plans.set(withWrongGuesses(print, guesses, layout), { layout, plan });
-    } else this.plans.set(print, { layout, plan });
+    const print = this.printOf(service, request);
+    const mustRepeat = this.plans.size > TAKEN_AT_ONCE && isLiteral(request.body);
+    if (mustRepeat && !this.sightings.isRepeat(print.text)) return;
+    this.keep(print, { layout: print.guesses.map((guess) => fieldAt(guess, slots) ?? FIXED), plan });
   }
 
-  private wasSighted(print: string): boolean {
-    const checksum = Number.parseInt(sha256(print).slice(0, 8), 16);
-    const before = this.sightings[checksum % SIGHTINGS];
-    this.sightings[checksum % SIGHTINGS] = checksum;
-    return before === checksum;
+  /** Takes over the tree in the draft, the second time that its shape comes. */
+  setShape(request: CallRequest, { plan, basis }: Draft): void {
+    if (!basis || !mayHaveShape(request) || plan.bypass === "bad-expression") return;
+    const print = shapePrintOf(plan.service, request);
+    const known = this.plans.get(print.text);
+    if (!this.sightings.isRepeat(known ? withFixedValues(print, known.layout) : print.text)) return;
+    const shape = Shape.of(plan, basis, print.guesses);
+    if (shape) this.keep(print, { layout: shape.layout, plan, shape });
   }
 
-  /** The request without its guessed values. Their places come first, so that the pieces cannot run together. */
-  private printOf(service: Service, request: CallRequest): { print: string; guesses: readonly Guess[] } {
-    const { body } = request;
-    const text = body.toString("latin1", 0, WINDOW);
-    const guesses = this.guessers.get(service)?.guess(text) ?? NO_GUESSES;
-    let [places, pieces, at] = ["", "", 0];
-    for (const { start, value } of guesses) {
-      pieces += text.slice(at, start);
-      places += `@${pieces.length}`;
-      at = start + value.length;
-    }
-    const rest = body.length > WINDOW ? digestOfRest(body) : "";
-    const print = `${headOf(service, request)}\n${rest}${places}=${pieces}${text.slice(at)}`;
-    return { print: print.length > LONGEST_LITERAL ? sha256(print) : print, guesses };
+  private find(service: Service, print: Print): Remembered | undefined {
+    let found = this.plans.get(print.text);
+    if (found && !found.plan) found = this.plans.get(withFixedValues(print, found.layout));
+    const plan = found?.plan;
+    return plan?.service === service && plan.rulesVersion === service.rules.version ? found : undefined;
+  }
+
+  private keep(print: Print, remembered: Remembered): void {
+    const { layout } = remembered;
+    if (layout.includes(FIXED)) {
+      this.plans.set(print.text, { layout });
+      this.plans.set(withFixedValues(print, layout), remembered);
+    } else this.plans.set(print.text, remembered);
+  }
+
+  private printOf(service: Service, request: CallRequest): Print {
+    const text = textOf(request);
+    return printOf("request", service, request, { text, guesses: this.guessers.get(service)?.guess(text) ?? [] });
   }
 }
 
-const NO_GUESSES: readonly Guess[] = [];
-
-/** No print starts with a space, and no guessed value holds a line break. */
-function withWrongGuesses(print: string, guesses: readonly Guess[], layout: Layout): string {
-  const values = guesses.map(({ value }, at) => (layout[at] === -1 ? value : "")).join("\n");
-  return ` ${values.length > LONGEST_LITERAL ? sha256(values) : values}\n\n${print}`;
+function mayHaveShape({ pinned, stream, body }: CallRequest): boolean {
+  return !pinned && !stream && body.length <= LARGEST_SHAPED;
 }
 
-/** All but the body that a plan depends on. No header holds a line break, so the parts cannot run together. */
-function headOf({ name, rules }: Service, { path, headers }: CallRequest): string {
-  let head = `${name} ${path}\n`;
-  for (let at = 0; at < headers.length; at += 2) {
-    const header = headers[at] as string;
-    if (rules.plansBy(header)) head += `${header}:${headers[at + 1]}\n`;
-  }
-  return head;
-}
-
-const digests = new WeakMap<Buffer, string>();
-
-/** A request is looked up and then remembered, and hashing a large one takes a while. */
-function digestOfRest(body: Buffer): string {
-  const digest = digests.get(body) ?? `#${sha256(body.subarray(WINDOW))}`;
-  digests.set(body, digest);
-  return digest;
+function shapePrintOf(service: Service, request: CallRequest): Print {
+  const text = textOf(request);
+  return printOf("shape", service, request, { text, guesses: guessContents(text) });
 }
 
 function sizeOf({ operation, fields, values, secrets, cached, writes }: Plan): number {

@@ -20,8 +20,9 @@ import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
 import { demandOf } from "./demand.js";
 import { detach, type Plan, type Slot } from "./plan.js";
-import { questionFor } from "./question.js";
+import { frameOf, questionIn } from "./question.js";
 import { usesIn } from "./rows.js";
+import type { Basis } from "./shape.js";
 
 /** A request that has been understood. */
 interface Understood {
@@ -35,12 +36,23 @@ interface Understood {
 
 type Decision = Pick<Plan, "fields" | "values" | "slots" | "secrets" | "bypass" | "cached" | "writes">;
 
+export interface Draft {
+  plan: Plan;
+  /** What the plan was made from, if requests of the same shape might be planned from it too. */
+  basis?: Basis | undefined;
+}
+
 const NOTHING = { fields: [], values: [], slots: [], secrets: [] };
 /** The encodings in which each ASCII character is one byte, and no other character holds such a byte. */
 const ASCII_SAFE = /^(utf-8|us-ascii|iso-8859-\d+|windows-125\d)$/;
 
 /** Throws Refusal past a limit. */
-export async function planCall(service: Service, given: CallRequest): Promise<Plan> {
+export async function planCall(service: Service, request: CallRequest): Promise<Plan> {
+  return (await draftPlan(service, request)).plan;
+}
+
+/** Throws Refusal past a limit. */
+export async function draftPlan(service: Service, given: CallRequest): Promise<Draft> {
   // The provider does not get the headers that Connection names.
   const headers = withoutHeaders(given.headers, ...headerTokens(given.headers, "connection"));
   const request = { ...given, headers };
@@ -49,14 +61,16 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
   const rulesVersion = service.rules.version;
   if (typeof message === "string") {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING };
+    return { plan: { rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING } };
   }
 
   const operation = detach(operationOf(message));
   const rule = service.rules.of(operation);
   service.noteCalled(operation.name);
   const addressing = addressingOf(message);
-  return {
+  const call = { service, request, message, operation, rule, demand: asked.demand };
+  const { decision, basis } = await decide(call);
+  const plan = {
     rulesVersion,
     ...asked,
     version: message.version,
@@ -64,8 +78,9 @@ export async function planCall(service: Service, given: CallRequest): Promise<Pl
     rule,
     addressing: addressing && detach(addressing),
     writes: writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : rule),
-    ...(await decide({ service, request, message, operation, rule, demand: asked.demand })),
+    ...decision,
   };
+  return { plan, basis: standsInBytes(call) ? basis : undefined };
 }
 
 /** The plan of a request that is refused before it has one. */
@@ -91,8 +106,8 @@ function writesOf(service: Service, rule?: OperationRule): Plan["writes"] {
   return labels?.length ? { labels, certain: !!rule } : undefined;
 }
 
-async function decide(call: Understood): Promise<Decision> {
-  const { service, request, message, operation, rule } = call;
+async function decide(call: Understood): Promise<{ decision: Decision; basis?: Basis }> {
+  const { service, request, message, operation, rule, demand } = call;
   const messageId = messageIdValue(message);
   try {
     const credentials = credentialsOf(request.headers, message, rule.credentials);
@@ -111,16 +126,32 @@ async function decide(call: Understood): Promise<Decision> {
     };
 
     const bypass = bypassOf(call, credentials);
-    if (bypass) return { slots, bypass, ...found };
-    const question = await questionFor({ credentials, perCall, secrets, ...call });
-    if (typeof question === "string") return { slots: [], bypass: question, ...found };
-    const isFree = ({ field }: Slot): boolean => !question.keyedPerCall.has(perCall[field]?.leaf as Leaf);
-    return { slots: slots.filter(isFree), cached: question.cached, ...found };
+    if (bypass) return { decision: { slots, bypass, ...found }, basis: { message, credentials, perCall } };
+    const frame = await frameOf({
+      service,
+      headers,
+      path,
+      message,
+      operation,
+      rule,
+      demand,
+      credentials,
+      perCall,
+      secrets,
+    });
+    if (typeof frame === "string") return { decision: { slots: [], bypass: frame, ...found } };
+    const cached = await questionIn(frame);
+    if (typeof cached === "string") return { decision: { slots: [], bypass: cached, ...found } };
+    const isFree = ({ field }: Slot): boolean => !frame.keyedPerCall.has(perCall[field]?.leaf as Leaf);
+    return {
+      decision: { slots: slots.filter(isFree), cached, ...found },
+      basis: { message, credentials, perCall, frame },
+    };
   } catch (error) {
     if (!(error instanceof XPathError)) throw error;
     if (error instanceof XPathTooCostly && rule.provider) service.rules.tooCostly.set(rule.provider.generation, true);
     service.warnOnce("an expression cannot be used on a request", { operation: operation.name, cause: error.message });
-    return { ...NOTHING, ...fieldsOf(messageId), bypass: "bad-expression" };
+    return { decision: { ...NOTHING, ...fieldsOf(messageId), bypass: "bad-expression" } };
   }
 }
 
@@ -148,13 +179,16 @@ function fieldsOf(perCall: readonly Pick<PerCallValue, "field" | "value">[]): Pi
   };
 }
 
-function slotsOf({ request, message, rule }: Understood, perCall: readonly PerCallValue[]): Slot[] {
-  if (perCall.length === 0) return [];
-  const isPlain = ASCII_SAFE.test(message.encoding) && contentCodings(request.headers).length === 0;
-  if (!isPlain || message.rootType) return [];
-  const isUnread = (leaf: Leaf): boolean => !rule.firstReaders.some((expression) => expression.mayRead(leaf));
-  const spans = perCall.flatMap(({ leaf }, field) =>
-    isUnread(leaf) ? { field, ...valueSpan(message.text, leaf) } : [],
+/** Whether the request's bytes are its envelope alone, with plain values standing in them as they read. */
+function standsInBytes({ request, message }: Understood): boolean {
+  return ASCII_SAFE.test(message.encoding) && contentCodings(request.headers).length === 0 && !message.rootType;
+}
+
+function slotsOf(call: Understood, perCall: readonly PerCallValue[]): Slot[] {
+  const { message, rule } = call;
+  if (perCall.length === 0 || !standsInBytes(call)) return [];
+  const spans = perCall.flatMap(({ leaf, mayTurnSecret }, field) =>
+    mayTurnSecret || rule.readsFirst(leaf) ? [] : { field, ...valueSpan(message.text, leaf) },
   );
   return inBytes(
     message,

@@ -5,27 +5,19 @@ import { readerLabels } from "../../cache/sources/labels.js";
 import { headerValues, type RawHeaders } from "../../formats/http/headers.js";
 import type { Message } from "../../formats/soap/message.js";
 import { ADDRESSING_NS } from "../../formats/soap/names.js";
-import { type Leaf, leavesOf, nameOf, valueIn } from "../../formats/xml/leaves.js";
+import { leavesOf, nameOf, valueIn } from "../../formats/xml/leaves.js";
 import { XPathError } from "../../formats/xml/xpath.js";
 import { makeKey } from "../../storage/database/entry.js";
 import { PORT_PREFIX } from "../../upstream/wsdl/snapshot.js";
 import type { Credentials } from "../keys/credentials.js";
-import type { MessageKey } from "../keys/message-key.js";
+import { type MessageKey, messageKeyOf } from "../keys/message-key.js";
 import type { PerCallValue } from "../keys/per-call.js";
 import { labelsOfEntry } from "../keys/provider-keys.js";
-import {
-  defaultServiceKey,
-  type KeyRule,
-  keyOf,
-  type Operation,
-  type RequestKey,
-  serviceKeyOf,
-} from "../keys/request-key.js";
+import { type KeyContext, type KeyRule, keyContextOf, type Operation, serviceKeyOf } from "../keys/request-key.js";
 import type { Secret } from "../keys/secret-search.js";
 import { secretIn } from "../keys/secret-search.js";
 import { isTracingBlock } from "../keys/variant.js";
 import type { Reason } from "../reasons.js";
-import type { CallRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
 import { type Cached, detach } from "./plan.js";
@@ -35,7 +27,8 @@ import { Search } from "./search.js";
 /** A request that may be cached. */
 export interface Cacheable {
   service: Service;
-  request: CallRequest;
+  headers: RawHeaders;
+  path: string;
   message: Message;
   operation: Operation;
   rule: OperationRule;
@@ -49,33 +42,44 @@ export interface Cacheable {
 const MULTIPART_FORMS = ["multipart/", "application/xop+xml"];
 const MOST_UNKEYED = 20;
 
-/** What to ask the cache for this request, or why it cannot be asked after all. Throws XPathError. */
-export async function questionFor(
-  call: Cacheable,
-): Promise<{ cached: Cached; keyedPerCall: ReadonlySet<Leaf> } | Reason> {
-  const { service, request, message, operation, rule, secrets } = call;
+/** All that is known of a question before the Body's values are read. Its tree holds no credential or per-call value. */
+export interface Frame extends Cacheable, KeyContext {
+  keyRule: KeyRule;
+  /** The labels of the rows that it reads. */
+  ofRows: string[] | undefined;
+}
+
+/** The first step to a question, or why there can be none. Throws XPathError. */
+export async function frameOf(call: Cacheable): Promise<Frame | Reason> {
+  const { message, rule } = call;
   const keyRule = rule.key;
   if (typeof keyRule === "string") throw new XPathError(keyRule);
   if (keyRule.serviceKey && !message.wholeBody) return "too-large";
-
   const ofRows = rule.readsByRow && readerLabels(usesIn(rule.readsByRow, call));
-  const reads = ofRows ?? rule.reads;
-  const parts = await keyOf({ headers: request.headers, path: request.path, ...call }, keyRule);
-  if (keyRule.serviceKey && (await holdsSecret(parts.serviceKey, secrets))) return "credentials";
-  const messageKey = await withoutSecrets(parts.messageKey, secrets, keyRule);
-  const declared = declaredServiceKey(call, parts.serviceKey);
-  // Entries that the provider tells apart must stay apart, or its invalidation of one would miss.
-  const context = declared !== undefined && rule.provider ? digestOf([parts.context, declared]) : parts.context;
+  return { keyRule, ofRows, ...call, ...(await keyContextOf(call, keyRule)) };
+}
 
-  const search = await searchOf(call, { ...parts, context });
+/** What to ask the cache for the values that the tree has now, or why it cannot be asked. Throws XPathError. */
+export async function questionIn(call: Frame): Promise<Cached | Reason> {
+  const { service, headers, path, message, operation, rule, keyRule, secrets, ofRows } = call;
+  const reads = ofRows ?? rule.reads;
+  const serviceKey = serviceKeyOf(message, operation, keyRule.serviceKey);
+  const selected = await messageKeyOf(message, keyRule.messageKey);
+  if (keyRule.serviceKey && (await holdsSecret(serviceKey, secrets))) return "credentials";
+  const messageKey = secrets.length > 0 ? await withoutSecrets(selected, secrets, keyRule) : selected;
+  const declared = declaredServiceKey(call, serviceKey);
+  // Entries that the provider tells apart must stay apart, or its invalidation of one would miss.
+  const context = declared !== undefined && rule.provider ? digestOf([call.context, declared]) : call.context;
+
+  const search = rule.containment && (await searchOf(call, rule.containment, [context, serviceKey]));
   const derivation = typeof search === "string" ? undefined : search;
-  const named = !derivation && !parts.hashed && providerCanName(messageKey, rule, keyRule);
+  const named = !derivation && !call.hashed && providerCanName(messageKey, rule, keyRule);
   const labels =
     declared === undefined ? [] : labelsOfEntry(service.name, declared, named ? messageKey.text : undefined);
   const key = makeKey({
     service: service.name,
     operation: operation.name,
-    serviceKey: detach(parts.serviceKey),
+    serviceKey: detach(serviceKey),
     messageKey: detach(messageKey.text),
     // A message key may leave out the row, and one entry cannot fall with one row for some and another for others.
     variant: digestOf([context, messageKey.kind, messageKey.shape, ...(ofRows ?? [])]),
@@ -84,7 +88,7 @@ export async function questionFor(
   });
 
   const coversBody = messageKey.kind === "default" || messageKey.kind === "exact";
-  const cached: Cached = {
+  return {
     key,
     policy: rule.policy,
     demand: call.demand,
@@ -95,18 +99,15 @@ export async function questionFor(
     underived: typeof search === "string" ? search : undefined,
     rule,
     // Where a port's address leads is in the WSDL.
-    stamp: request.path.startsWith(PORT_PREFIX)
-      ? digestOf([rule.stamp, redactUrl(rule.config.wsdl ?? "")])
-      : rule.stamp,
+    stamp: path.startsWith(PORT_PREFIX) ? digestOf([rule.stamp, redactUrl(rule.config.wsdl ?? "")]) : rule.stamp,
     keyKind: messageKey.kind,
     keyedHeaders: [...keyRule.vary, ...keyRule.keyHeaders, "accept-language", ...(message.rootType ? ["accept"] : [])],
     whole: coversBody && keyRule.credentials !== "shared",
-    extras: extrasOf(request.headers, call.perCall),
+    extras: extrasOf(headers, call.perCall),
     unkeyed: messageKey.kind === "value" || messageKey.kind === "list" ? unkeyedIn(message, messageKey.text) : [],
     repeatable: isRepeatable(call),
     oneTime: !call.credentials.comparable,
   };
-  return { cached, keyedPerCall: parts.keyedPerCall };
 }
 
 function reachOf(broad: boolean, named: boolean): Cached["key"]["reach"] {
@@ -123,8 +124,7 @@ function providerCanName({ kind, text }: MessageKey, { provider }: OperationRule
 /** The service key by which the provider knows the request, if that is not the entry's. */
 function declaredServiceKey({ rule, message, operation }: Cacheable, serviceKey: string): string | undefined {
   if (!rule.config.serviceKey) return undefined;
-  const computed = rule.overriddenServiceKey && serviceKeyOf(message, rule.overriddenServiceKey);
-  const declared = computed || defaultServiceKey(operation);
+  const declared = serviceKeyOf(message, operation, rule.overriddenServiceKey);
   return declared === serviceKey ? undefined : declared;
 }
 
@@ -142,14 +142,13 @@ async function holdsSecret(text: string, secrets: readonly Secret[]): Promise<bo
 
 /** A text says why the containment rule does not apply. */
 async function searchOf(
-  { service, message, rule, secrets }: Cacheable,
-  { context, serviceKey, hashed }: RequestKey,
-): Promise<Search | string | undefined> {
-  const { containment } = rule;
-  if (!containment) return undefined;
+  { service, message, secrets, hashed }: Frame,
+  containment: NonNullable<OperationRule["containment"]>,
+  scope: [context: string, serviceKey: string],
+): Promise<Search | string> {
   if (containment === "off") return "the rule is off, since a derived reply differed from the provider's";
   if (hashed) return "an expression names a part of its credentials";
-  const search = await Search.of(message, [context, serviceKey], containment, service);
+  const search = await Search.of(message, scope, containment, service);
   if (typeof search === "string") return search;
   // The query is stored with the reply.
   const values = search.query.clauses.flat().map(({ given }) => given);
@@ -170,8 +169,8 @@ function unkeyedIn({ body }: Message, keyText: string): Cached["unkeyed"] {
   return detach(values.filter(({ value }) => isLeftOut(value)).slice(0, MOST_UNKEYED));
 }
 
-function isRepeatable({ request, message, credentials, secrets, perCall }: Cacheable): boolean {
+function isRepeatable({ path, message, credentials, secrets, perCall }: Cacheable): boolean {
   const hasSecrets = credentials.present || secrets.length > 0 || perCall.some(({ field }) => field.secret);
   const knownBlocks = message.blocks.every((block) => ADDRESSING_NS.has(block.namespaceURI) || isTracingBlock(block));
-  return !hasSecrets && knownBlocks && !request.path.includes("?");
+  return !hasSecrets && knownBlocks && !path.includes("?");
 }

@@ -10,6 +10,20 @@ const VALUE = `${EDGE}(?:(?:${EDGE}| ){0,998}${EDGE})?`;
 const MOST_NAMES = 64;
 const MOST_GUESSES = 200;
 
+const CONTENT = new RegExp(`>${VALUE}</`, "g");
+
+/** Guesses, without parsing, at all elements that hold one plain value. In order. */
+export function guessContents(text: string): Guess[] {
+  const guesses: Guess[] = [];
+  CONTENT.lastIndex = 0;
+  while (guesses.length < MOST_GUESSES && CONTENT.test(text)) {
+    const end = CONTENT.lastIndex - "</".length;
+    const start = text.lastIndexOf(">", end) + 1;
+    guesses.push({ start, value: text.slice(start, end) });
+  }
+  return guesses;
+}
+
 /** Guesses, without parsing, where a request's per-call values stand: after the names that such values have had. */
 export class SlotGuesser {
   private readonly names = new Set<string>();

@@ -2,6 +2,7 @@ import type { Policy, Watch } from "../../cache/lookup/freshness.js";
 import type { Limits } from "../../config/schema.js";
 import type { OperationConfig, ServiceConfig } from "../../config/service.js";
 import type { DataPath } from "../../config/sources.js";
+import type { Leaf } from "../../formats/xml/leaves.js";
 import type { Expression } from "../../formats/xml/xpath.js";
 import type { ContainmentRule } from "../containment/query.js";
 import type { CredentialRule } from "../keys/credentials.js";
@@ -43,8 +44,8 @@ export interface OperationRule {
   onlyIf: Expression | undefined;
   credentials: CredentialRule;
   perCall: readonly PerCallRule[];
-  /** The expressions that see a request before its per-call values are taken out. */
-  firstReaders: readonly Expression[];
+  /** Whether another value in this leaf could matter to an expression that sees a request before its key is made. */
+  readsFirst(leaf: Leaf): boolean;
   /** The text says why the provider's expression cannot be used. */
   key: KeyRule | string;
   /** The provider's own expression for the service key, where the operator's takes its place. */

@@ -51,6 +51,11 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
     ),
   );
   const writes: DeclaredUse[] = named.map((use) => withKeyChange(use, config.sources));
+  const selectors = [
+    ...credentialFields,
+    ...perCallFields.map(({ request }) => own(request)),
+    ...[...reads, ...writes].flatMap(({ row }) => row ?? []),
+  ];
   return {
     config: service,
     settings,
@@ -69,12 +74,7 @@ export function resolveSettings(settings: OperationConfig, scope: ServiceScope):
       ...perCallFields.map(({ request, reply }) => fieldRule(own(request), reply === undefined ? reply : own(reply))),
       ...(service.ignoreSoapHeaders.length > 0 ? [blocksRule(service.ignoreSoapHeaders)] : []),
     ],
-    firstReaders: [
-      ...(onlyIf ? [onlyIf] : []),
-      ...credentialFields,
-      ...perCallFields.map(({ request }) => own(request)),
-      ...[...reads, ...writes].flatMap(({ row }) => row ?? []),
-    ],
+    readsFirst: (leaf) => !!onlyIf?.mayDecideForAll(leaf) || selectors.some((one) => one.mayRead(leaf)),
     replies,
     volatile: [...settings.volatileFields, ...service.volatileFields].map(own),
     rewriteUrls: [...settings.rewriteUrls, ...service.rewriteUrls].map(own),

@@ -38,6 +38,9 @@ const QNAME_ATTRIBUTES = new Set([
   "{http://www.w3.org/2003/05/soap-encoding}itemType",
 ]);
 
+/** What stands within this much of a document is written at once. Under load, a turn of the event loop is a long wait. */
+const SHORT_TEXT = 16 * 1024;
+
 const exclusive = c14n().createCanonicaliser("http://www.w3.org/2001/10/xml-exc-c14n#");
 
 /**
@@ -45,13 +48,14 @@ const exclusive = c14n().createCanonicaliser("http://www.w3.org/2001/10/xml-exc-
  * xml-c14n keeps prefixes, forgets namespaces used in values, skips any attribute whose name starts with "xmlns"
  * and sorts by locale, so it is given a tree in which none of that matters.
  */
-export function canonicalForm(elements: readonly Element[], options: CanonicalOptions = {}): Promise<string> {
+export async function canonicalForm(elements: readonly Element[], options: CanonicalOptions = {}): Promise<string> {
   const normaliser = new Normaliser(options);
   const childNodes = elements.map((element) => normaliser.element(element, false));
-  return new Promise((resolve, reject) => {
-    exclusive.canonicalise(plainElement("list", [], childNodes), (error, text) =>
-      error ? reject(error) : resolve(text),
-    );
+  const list = plainElement("list", [], childNodes);
+  const isShort = (element: Element): boolean => sourceOf(element).close.end <= SHORT_TEXT;
+  if (elements.every(isShort)) return exclusive._processInner(list);
+  return await new Promise((resolve, reject) => {
+    exclusive.canonicalise(list, (error, text) => (error ? reject(error) : resolve(text)));
   });
 }
 

@@ -160,6 +160,11 @@ export class Expression {
     return this.reads.has(ANY_NAME) || lineageOf(leaf).some((node) => this.reads.has(nameOf(node)));
   }
 
+  /** The same for `holdsForAll`. */
+  mayDecideForAll(leaf: Node): boolean {
+    return this.mayRead(leaf) || (this.isContentWithSome && this.names.has(nameOf(leaf)));
+  }
+
   /** Wrong argument counts and types show only in evaluation. An empty document needs no time limit. */
   private tryOut(parsed: Parsed): Value {
     try {
