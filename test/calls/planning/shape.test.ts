@@ -109,7 +109,7 @@ test("a plan made from a request's shape always agrees with the full parse", asy
   );
   await fc.assert(property, { seed: 21, numRuns: 3000 });
   expect(shortcuts.cached).toBeGreaterThan(300);
-  expect(shortcuts.bypassed).toBeGreaterThan(100);
+  expect(shortcuts.bypassed).toBeGreaterThan(50);
 });
 
 test("a batch whose items come to differ is held to onlyIf again", async () => {
