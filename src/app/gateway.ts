@@ -27,13 +27,13 @@ export function serveGateway(listener: Listener, core: Core, shutdown: Shutdown,
   const { inFlight, clock } = calls.deps;
   const invalidation = new InvalidationService(invalidations);
   const changed = new ChangedService({ config: () => services.config, sources, invalidations, inFlight, clock });
-  const { inFull, atOnce } = gatewayHandlers({
+  const { inFull, inLane } = gatewayHandlers({
     ...{ services, calls, accessLog, log },
-    onSmallHit: (request) => listener.lane?.invite(request),
+    onSmallAnswer: (request) => listener.lane?.invite(request),
     invalidation: (...args) => invalidation.handle(...args),
     changed: (...args) => changed.handle(...args),
   });
-  listener.serve(inFull, atOnce);
+  listener.serve(inFull, inLane);
   shutdown.onStop(() => listener.close(services.longestCall));
 
   const stopping = new AbortController();

@@ -1,5 +1,5 @@
 import type { Clock } from "../base/clock.js";
-import { type InFlight, roomSoon, SMALL_MESSAGE } from "../base/in-flight.js";
+import { type InFlight, roomSoon } from "../base/in-flight.js";
 import type { Log } from "../base/log.js";
 import type { Cache } from "../cache/lookup/cache.js";
 import type { Invoke } from "../cache/lookup/flights.js";
@@ -20,7 +20,7 @@ import { PlanMemo } from "./planning/plan-memo.js";
 import { draftPlan, emptyPlan, planCall } from "./planning/planner.js";
 import { preparePrint } from "./planning/prints.js";
 import { repeatOf } from "./planning/repeat.js";
-import { type Answer, fromStored, isSmallAndReady } from "./replies/answer.js";
+import { type Answer, fromStored } from "./replies/answer.js";
 import { fits } from "./replies/gate.js";
 import type { Exchange } from "./replies/judge.js";
 import { freshVerdict, fromBypass, fromCopy, fromLive, fromRefusal, relay } from "./replies/outcome.js";
@@ -75,18 +75,8 @@ export class Calls {
     if (preparing) return preparing.then(() => this.call(service, request));
     const started = performance.now();
     const plan = this.memo.get(service, request);
-    const hit = plan && this.fromMemory(plan, request, started, (value) => fits(value, plan, request));
+    const hit = plan && this.fromMemory(plan, request, started);
     return hit ?? this.callInFull(service, request, plan);
-  }
-
-  /** The same, if the answer is small and ready now. If not, nothing is counted. */
-  smallHit(service: Service, request: CallRequest): Answer | undefined {
-    const started = performance.now();
-    const plan = request.body.length <= SMALL_MESSAGE ? this.memo.get(service, request) : undefined;
-    if (!plan) return undefined;
-    const accepts = (value: Value): boolean =>
-      isSmallAndReady(value as StoredReply, plan) && fits(value, plan, request);
-    return this.fromMemory(plan, request, started, accepts) as Answer | undefined;
   }
 
   /** Fetches a new reply for a stored request, if its operation is still to be refreshed. */
@@ -99,15 +89,10 @@ export class Calls {
     if (live && live.kind !== "storable") throw new Error(live.result.reason ?? "the request was refused");
   }
 
-  private fromMemory(
-    plan: Plan,
-    request: CallRequest,
-    started: number,
-    accepts: (value: Value) => boolean,
-  ): Answer | Promise<Answer> | undefined {
+  private fromMemory(plan: Plan, request: CallRequest, started: number): Answer | Promise<Answer> | undefined {
     if (!plan.cached) return undefined;
     const now = this.deps.clock.now();
-    const entry = this.deps.cache.lookup.freshInMemory(plan.cached, now, accepts);
+    const entry = this.deps.cache.lookup.freshInMemory(plan.cached, now, (value) => fits(value, plan, request));
     if (!entry) return undefined;
     const verdict = freshVerdict(entry, plan.cached, now);
     this.counters.count(plan, verdict, true, performance.now() - started);

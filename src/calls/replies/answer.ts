@@ -39,22 +39,12 @@ export interface Answer {
 
 /** Each piece is a write of its own. */
 const MOST_PIECES = 1000;
-/** A caller's values cannot make a reply much larger in this many places. */
-const FEW_ECHOES = 8;
 
 /** Compressed copies live as long as the entry's body does. */
 const compressed = new WeakMap<Buffer, Partial<Record<Coding, Buffer>>>();
 
 function cacheStatus({ parameters, detail }: Verdict): string {
   return `soapcache${parameters && `; ${parameters}`}${detail && `; detail=${detail}`}`;
-}
-
-/** Whether `fromStored` gives this caller an answer at once, and one that `limits.inFlight` need not count. */
-export function isSmallAndReady({ body, meta }: StoredReply, plan: Plan): boolean {
-  const coding = meta.compressible && plan.coding;
-  const echoes = echoesIn(meta).length;
-  if (body.length > SMALL_MESSAGE || echoes > FEW_ECHOES) return false;
-  return !coding || (echoes === 0 && compressed.get(body)?.[coding] !== undefined);
 }
 
 /** A promise only if the body has yet to be compressed. */

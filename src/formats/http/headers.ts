@@ -83,6 +83,11 @@ export function withHeader(headers: RawHeaders, name: string, value: string): st
   return [...headers.slice(0, at + 1), value, ...withoutHeaders(headers.slice(at + 2), lowerCase)];
 }
 
+/** RFC 9110, sections 5.1 and 5.5. */
+export function areWellFormed(headers: RawHeaders): boolean {
+  return headers.every((text, at) => (at % 2 === 0 ? /^[\w^`!#$%&'*+.|~-]+$/ : /^[\t\x20-\x7e\x80-\xff]*$/).test(text));
+}
+
 export interface MediaType {
   readonly type: string;
   readonly parameters: ReadonlyMap<string, string>;

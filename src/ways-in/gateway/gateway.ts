@@ -2,18 +2,20 @@ import type { IncomingMessage, RequestListener, ServerResponse } from "node:http
 import type { Socket } from "node:net";
 import { SMALL_MESSAGE } from "../../base/in-flight.js";
 import type { Log } from "../../base/log.js";
+import { afterReads } from "../../base/turns.js";
 import type { Calls } from "../../calls/calls.js";
 import type { Access, AccessLog } from "../../calls/counting/access-log.js";
 import { authenticatesConnection } from "../../calls/keys/header-roles.js";
+import type { Answer } from "../../calls/replies/answer.js";
 import { type CallRequest, Refusal } from "../../calls/request.js";
 import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
-import { hasAttachments } from "../../formats/http/headers.js";
+import { areWellFormed, hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/pools.js";
-import { accessOf, beginAccess, countRequest } from "../http/access.js";
+import { accessOf, beginAccess, continueAccess, countRequest } from "../http/access.js";
 import { readBody, readOrStream } from "../http/bodies.js";
 import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
-import type { Arrived, QuickHandler } from "../http/lane.js";
+import type { Arrived, LaneHandler } from "../http/lane.js";
 import { routeOf, type ServiceRoute } from "./routes.js";
 import { serveWsdl } from "./wsdl-route.js";
 
@@ -29,15 +31,15 @@ export interface GatewayDeps {
   ): Promise<void>;
   /** Answers reports of changes in a source. */
   changed(request: IncomingMessage, response: ServerResponse, source: string): Promise<void>;
-  /** Told of a request that `atOnce` might have answered. */
-  onSmallHit(request: IncomingMessage): void;
+  /** Told of a call whose answer the lane could have sent. */
+  onSmallAnswer(request: IncomingMessage): void;
   log: Log;
 }
 
 const NO_BODY = Buffer.alloc(0);
 
 /** The port that SOAP clients call. */
-export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; atOnce: QuickHandler } {
+export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; inLane: LaneHandler } {
   const { services, calls, accessLog, invalidation, changed, log } = deps;
   const pins = new WeakMap<Socket, PinnedConnection>();
   const { inFlight } = calls.deps;
@@ -53,42 +55,49 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; a
     return pin;
   }
 
-  function failed(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+  function failed(response: ServerResponse | undefined, error: unknown): void {
     log.error({ err: error }, "a request failed inside the gateway");
-    if (response.headersSent) response.destroy();
-    else
-      sendRefusal(request, response, new Refusal("internal", { side: "server", text: "internal error; see the log" }));
+    if (!response || response.headersSent) return void response?.destroy();
+    const refusal = new Refusal("internal", { side: "server", text: "internal error; see the log" });
+    sendRefusal(response.req, response, refusal);
   }
 
-  function call(request: IncomingMessage, response: ServerResponse, service: Service, given: CallRequest): void {
+  /** Hands on the answer, at once if it is there at once, or else any error. */
+  function call(
+    service: Service,
+    given: CallRequest,
+    send: (answer: Answer) => Promise<void> | undefined,
+    fail: (error: unknown) => void,
+  ): void {
     try {
       const answer = calls.call(service, given);
-      const isSmallHit = !(answer instanceof Promise) && !answer.pieces && answer.body.length <= SMALL_MESSAGE;
-      if (isSmallHit) deps.onSmallHit(request);
-      const bounds = { limits: service.limits, inFlight };
-      const sending =
-        answer instanceof Promise
-          ? answer.then((late) => sendWithin(bounds, response, late))
-          : sendWithin(bounds, response, answer);
-      sending?.catch((error: unknown) => failed(request, response, error));
+      (answer instanceof Promise ? answer.then(send) : send(answer))?.catch(fail);
     } catch (error) {
-      failed(request, response, error);
+      fail(error);
     }
   }
 
-  /** With no response to write to, it answers nothing but a small hit. A failure is left for `inFull` to report. */
-  const atOnce: QuickHandler = (request, body) => {
+  const inLane: LaneHandler = (request, body, take) => {
     const route = routeOf(request.url ?? "/", services);
     const isPinned = pins.has(request.socket) || authenticatesConnection(request.headers.authorization);
-    if (route.kind !== "service" || isPinned || body.length > route.service.limits.request) return undefined;
-    const access = accessLog.isOn ? accessOf(accessLog, request, route.service.name) : undefined;
-    try {
-      const answer = calls.smallHit(route.service, callRequestOf(request, route, body, access));
-      if (answer) access?.answered(answer);
-      return answer;
-    } catch {
-      return undefined;
-    }
+    if (route.kind !== "service" || isPinned || body.length > route.service.limits.request) return;
+    const { service } = route;
+    const taken = take();
+    const access = accessLog.isOn ? accessOf(accessLog, request, service.name) : undefined;
+    const leaveLane = (): ServerResponse | undefined => {
+      const response = taken.response();
+      if (response && access) continueAccess(response, access);
+      return response;
+    };
+    const send = (answer: Answer): Promise<void> | undefined => {
+      const response = suitsLane(answer) && taken.send(answer) ? undefined : leaveLane();
+      if (response) return sendWithin({ limits: service.limits, inFlight }, response, answer);
+      answer.rest?.destroy();
+      return void access?.answered(answer);
+    };
+    const given = callRequestOf(request, route, body, access);
+    given.onLeave = taken.onLeave;
+    afterReads(() => call(service, given, send, (error) => failed(leaveLane(), error)));
   };
 
   function callRequestOf(request: Arrived, { path, base }: ServiceRoute, body: Buffer, access?: Access): CallRequest {
@@ -111,7 +120,7 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; a
     const route = routeOf(request.url ?? "/", services);
     const { publicUrl, limits } = services.config;
     if (route.kind === "changed") {
-      changed(request, response, route.source).catch((error: unknown) => failed(request, response, error));
+      changed(request, response, route.source).catch((error: unknown) => failed(response, error));
       return;
     }
     const isLogged = accessLog.isOn && request.method === "POST" && route.kind !== "invalidation";
@@ -135,7 +144,11 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; a
         given.stream = body ? undefined : request;
         given.pinned = pinned;
         given.onLeave = (listener) => whenLeft(response, listener);
-        call(request, response, service, given);
+        const send = (answer: Answer): Promise<void> | undefined => {
+          if (suitsLane(answer)) deps.onSmallAnswer(request);
+          return sendWithin({ limits: service.limits, inFlight }, response, answer);
+        };
+        call(service, given, send, (error) => failed(response, error));
       });
     } else if (route.kind === "service" && request.method !== "GET" && request.method !== "HEAD") {
       const refusal = new Refusal("method", { side: "client", status: 405, text: "SOAP calls use POST" });
@@ -144,10 +157,16 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; a
       const handle = route.kind === "invalidation" ? invalidation : serveWsdl;
       const gatewayUrl = publicUrl ?? callerUrl(request);
       handle(request, response, { service, path, gatewayUrl, base: route.base, pinned: pinOf(request) }).catch(
-        (error: unknown) => failed(request, response, error),
+        (error: unknown) => failed(response, error),
       );
     }
   };
 
-  return { inFull, atOnce };
+  return { inFull, inLane };
+}
+
+/** It is all there, `limits.inFlight` need not count it while it goes out, and node:http would refuse no header of it. */
+function suitsLane(answer: Answer): boolean {
+  const isSmall = !answer.rest && !answer.pieces && answer.body.length <= SMALL_MESSAGE;
+  return isSmall && (answer.verdict.outcome === "fresh" || areWellFormed(answer.headers));
 }

@@ -16,8 +16,13 @@ const TRACE_HEADERS: [name: string, id: RegExp][] = [
 ];
 
 export function beginAccess(log: AccessLog, response: Logged, service: string | undefined): Access {
-  response[LINE] = accessOf(log, response.req, service);
-  return response[LINE];
+  const access = accessOf(log, response.req, service);
+  continueAccess(response, access);
+  return access;
+}
+
+export function continueAccess(response: Logged, access: Access): void {
+  response[LINE] = access;
 }
 
 /** Nothing is logged until it is answered. */

@@ -1,32 +1,29 @@
-import { type IncomingMessage, type Server, STATUS_CODES } from "node:http";
+import type { IncomingMessage, RequestListener, Server, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import { afterReads } from "../../base/turns.js";
+import { LaneCall, type Way } from "./lane-call.js";
 
-// Most of a hit's time in node:http goes to its request and response objects. The lane answers without them, and parses
+// Much of a call's time in node:http goes to its request and response objects. The lane does without them, and parses
 // nothing: it takes a request only if node:http has accepted the same head before, byte for byte, and has nothing in
 // hand on that connection. All other bytes go to node:http as they came.
 
 /** As much of a request as is known once its head has come. */
 export type Arrived = Pick<IncomingMessage, "url" | "headers" | "rawHeaders" | "socket">;
 
-export interface QuickAnswer {
-  status: number;
-  /** With Content-Length. */
-  headers: readonly string[];
-  body: Buffer;
-}
-
-/** Answers a POST at once, or leaves no trace and gives undefined. */
-export type QuickHandler = (request: Arrived, body: Buffer) => QuickAnswer | undefined;
+/** Works on a POST that it takes with `take`. If it does not take it, it must leave no trace. */
+export type LaneHandler = (request: Arrived, body: Buffer, take: () => LaneCall) => void;
 
 /** It keeps no request or response beyond a read: they hold bodies, which `limits.inFlight` no longer counts. */
 interface Connection {
   unanswered: number;
-  /** The latest that node:http has announced in the read that the lane is passing on. */
-  announced?: IncomingMessage | undefined;
-  /** The head of its last small hit, until it has joined the lane. */
-  hitHead?: string;
+  /** The head of its last small call, until it has joined the lane. */
+  lastHead?: string;
   hasJoined: boolean;
+}
+
+/** Bytes that node:http is reading just now, and the last request that it has found in them. */
+interface Reading {
+  isReplay: boolean;
+  response?: ServerResponse;
 }
 
 const END_OF_HEAD = Buffer.from("\r\n\r\n");
@@ -35,19 +32,38 @@ const MOST_HEADS = 1000;
 const LONGEST_HEAD = 4096;
 
 export class Lane {
-  handler: QuickHandler | undefined;
+  handler: LaneHandler | undefined;
   private readonly heads = new Map<string, Omit<Arrived, "socket"> & { bodyLength: number }>();
   private readonly connections = new WeakMap<Socket, Connection>();
-  private date = { second: 0, text: "" };
+  private readonly ways = new Set<Way>();
+  private reading: Reading | undefined;
 
-  /** Must come before any other listener for the server's requests. */
-  constructor(private readonly server: Server) {
+  /** `onRequest` gets the server's requests, but for those that the lane's handler has taken. */
+  constructor(
+    private readonly server: Server,
+    onRequest: RequestListener,
+  ) {
     server.on("request", (request, response) => {
       const connection = this.connectionOf(request.socket);
-      if (connection.hasJoined) connection.announced = request;
       connection.unanswered++;
       response.on("finish", () => connection.unanswered--);
+      if (this.reading) this.reading.response = response;
+      if (this.reading?.isReplay) request.resume();
+      else onRequest(request, response);
     });
+    // To node:http, a connection that waits in the lane is idle, and would be closed for that in the end.
+    const timer = setInterval(() => this.handBack(), server.keepAliveTimeout / 4).unref();
+    server.on("close", () => clearInterval(timer));
+  }
+
+  /** Takes no more requests, and gives the responses of those that it has. */
+  stop(): ServerResponse[] {
+    this.handler = undefined;
+    return this.handBack();
+  }
+
+  private handBack(): ServerResponse[] {
+    return [...this.ways].flatMap(({ waiting }) => waiting?.response() ?? []);
   }
 
   private connectionOf(socket: Socket): Connection {
@@ -60,15 +76,15 @@ export class Lane {
   }
 
   /**
-   * For a request that the quick handler could have answered. What the lane passes on costs node:http more than what it
+   * For a request whose answer the lane could have sent. What the lane passes on costs node:http more than what it
    * reads itself, so a connection joins only once two such requests have had one head.
    */
   invite(request: IncomingMessage): void {
     const connection = this.connections.get(request.socket);
     if (!connection || connection.hasJoined) return;
     const head = headOf(request);
-    if (head === connection.hitHead) setImmediate(() => this.join(request.socket, connection));
-    connection.hitHead = head;
+    if (head === connection.lastHead) setImmediate(() => this.join(request.socket, connection));
+    connection.lastHead = head;
   }
 
   /** Takes the place of node:http's own reader. The socket stays node:http's, with its timeouts and its pauses. */
@@ -77,18 +93,50 @@ export class Lane {
     // A socket that node:http has paused would never be read again.
     if (connection.hasJoined || !parse || others.length > 0 || socket.isPaused() || !isIdle(socket, connection)) return;
     connection.hasJoined = true;
+    const read = (chunk: Buffer, isReplay: boolean): ServerResponse | undefined => {
+      const reading: Reading = { isReplay };
+      this.reading = reading;
+      try {
+        parse(chunk);
+      } finally {
+        this.reading = undefined;
+      }
+      return reading.response;
+    };
+    const way = this.wayOf(socket, (request) => read(request, true));
+
     let isBetweenRequests = false;
     socket.off("data", parse).on("data", (chunk: Buffer) => {
+      way.waiting?.response();
       // node:http frees its parser as it drops a CONNECT, and reads that were buffered still come.
       if (socket.destroyed) return;
       const head = headIn(chunk);
-      if (isBetweenRequests && isIdle(socket, connection) && this.answer(socket, head, chunk)) return;
-      parse(chunk);
-      const request = connection.announced;
-      connection.announced = undefined;
+      if (isBetweenRequests && isIdle(socket, connection) && this.offer(way, head, chunk)) return;
+      const request = read(chunk, false)?.req;
       isBetweenRequests = request !== undefined && isJust(request, head, chunk.length);
       if (request && isBetweenRequests) this.learn(request, head, chunk.length - head.length);
     });
+  }
+
+  private wayOf(socket: Socket, replay: Way["replay"]): Way {
+    const way: Way = {
+      socket,
+      ownHeaders: `Connection: keep-alive\r\nKeep-Alive: timeout=${Math.floor(this.server.keepAliveTimeout / 1000)}\r\n\r\n`,
+      waiting: undefined,
+      replay: (request) => {
+        if (!socket.writable) return undefined;
+        const response = replay(request);
+        // Were node:http to announce it later, the call would be made twice.
+        if (!response) socket.destroy();
+        return response;
+      },
+    };
+    this.ways.add(way);
+    socket.on("close", () => {
+      this.ways.delete(way);
+      way.waiting?.response();
+    });
+    return way;
   }
 
   private learn({ method, url, headers, rawHeaders }: IncomingMessage, head: string, bodyLength: number): void {
@@ -97,34 +145,17 @@ export class Lane {
     this.heads.set(head, { url, headers, rawHeaders, bodyLength });
   }
 
-  private answer(socket: Socket, head: string, chunk: Buffer): boolean {
+  /** Whether the handler has taken the read for a request. */
+  private offer(way: Way, head: string, chunk: Buffer): boolean {
     const known = this.heads.get(head);
     if (!known || chunk.length !== head.length + known.bodyLength) return false;
     const { url, headers, rawHeaders } = known;
-    const answer = this.handler?.({ url, headers, rawHeaders, socket }, chunk.subarray(head.length));
-    if (!answer) return false;
-    // Whatever node:http writes next stays behind it in the socket's buffer.
-    socket.cork();
-    socket.write(this.bytesOf(answer));
-    afterReads(() => socket.uncork());
-    return true;
-  }
-
-  /** What node:http would send. */
-  private bytesOf({ status, headers, body }: QuickAnswer): Buffer {
-    let head = `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? "unknown"}\r\n`;
-    for (let at = 0; at < headers.length; at += 2) head += `${headers[at]}: ${headers[at + 1]}\r\n`;
-    head += `Date: ${this.now()}\r\nConnection: keep-alive\r\n`;
-    head += `Keep-Alive: timeout=${Math.floor(this.server.keepAliveTimeout / 1000)}\r\n\r\n`;
-    const bytes = Buffer.allocUnsafe(head.length + body.length);
-    bytes.set(body, bytes.write(head, "latin1"));
-    return bytes;
-  }
-
-  private now(): string {
-    const second = Math.floor(Date.now() / 1000);
-    if (second !== this.date.second) this.date = { second, text: new Date(second * 1000).toUTCString() };
-    return this.date.text;
+    let isTaken = false;
+    this.handler?.({ url, headers, rawHeaders, socket: way.socket }, chunk.subarray(head.length), () => {
+      isTaken = true;
+      return new LaneCall(way, chunk);
+    });
+    return isTaken;
   }
 }
 

@@ -6,7 +6,7 @@ import { describeError, errorCode, UserError } from "../../base/errors.js";
 import { within } from "../../base/timing.js";
 import type { Address } from "../../config/values.js";
 import { type TlsFiles, tlsOptionsOf } from "../../upstream/tls.js";
-import { Lane, type QuickHandler } from "./lane.js";
+import { Lane, type LaneHandler } from "./lane.js";
 
 export interface ListenerOptions {
   address: Address;
@@ -15,7 +15,7 @@ export interface ListenerOptions {
   tls?: TlsFiles | undefined;
   /** How long a sender may take over a request's headers. */
   headersTimeout: number;
-  /** Whether `serve` is given a quick handler too. */
+  /** Whether `serve` is given a handler for the lane too. */
   hasLane?: boolean;
 }
 
@@ -64,15 +64,16 @@ export class Listener {
       maxHeaderSize: 64 * 1024,
     };
     this.server = tls ? https.createServer(options) : http.createServer(options);
-    this.lane = hasLane ? new Lane(this.server) : undefined;
     this.server.on(tls ? "secureConnection" : "connection", (socket: Socket) => {
       this.sockets.add(socket);
       socket.on("close", () => this.sockets.delete(socket));
     });
-    this.server.on("request", (request, response) => {
+    const onRequest: http.RequestListener = (request, response) => {
       if (this.handler) this.handler(request, response);
       else this.early.push([request, response]);
-    });
+    };
+    if (hasLane) this.lane = new Lane(this.server, onRequest);
+    else this.server.on("request", onRequest);
   }
 
   static async open(options: ListenerOptions): Promise<Listener> {
@@ -83,9 +84,9 @@ export class Listener {
   }
 
   /** Also answers the requests that came while the gateway was starting. */
-  serve(handler: http.RequestListener, quick?: QuickHandler): void {
+  serve(handler: http.RequestListener, inLane?: LaneHandler): void {
     this.handler = handler;
-    if (this.lane) this.lane.handler = quick;
+    if (this.lane) this.lane.handler = inLane;
     for (const [request, response] of this.early.splice(0)) handler(request, response);
   }
 
@@ -98,7 +99,7 @@ export class Listener {
         handler(request, response);
       };
     }
-    if (this.lane) this.lane.handler = undefined;
+    for (const response of this.lane?.stop() ?? []) response.shouldKeepAlive = false;
     // node:http takes a connection for idle while its last answer is still going out, and `close` calls this too.
     server.closeIdleConnections = (): void => {
       const isSending = [...this.sockets].some((socket) => socket.writableLength > 0);

@@ -2,11 +2,12 @@ import http from "node:http";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
-import { expect, vi } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
+import { LaneCall } from "../../../src/ways-in/http/lane-call.js";
 import { test as base, MINUTE } from "../../support/fixtures.js";
 import { result, textIn, track } from "../../support/messages.js";
 
-// Hits on a connection that is kept alive take the lane.
+// Calls on a connection that is kept alive take the lane.
 
 const test = base.extend({
   agent: async ({ world }, use) => {
@@ -19,8 +20,9 @@ const test = base.extend({
 /** Has the connection join the lane, and counts the answers that the lane gives from then on. */
 async function laneOf(gateway, agent) {
   for (let call = 0; call < 5; call++) await gateway.call(track(9), { agent });
-  const { mock } = vi.spyOn(gateway.core.calls, "smallHit");
-  return () => mock.results.filter(({ value }) => value).length;
+  const send = vi.spyOn(LaneCall.prototype, "send");
+  onTestFinished(() => send.mockRestore());
+  return () => send.mock.results.filter(({ value }) => value).length;
 }
 
 test("a hit has the same headers as on a new connection, and is counted and logged once", async ({ world, agent }) => {
@@ -31,7 +33,7 @@ test("a hit has the same headers as on a new connection, and is counted and logg
   const usual = await gateway.call(track(1), { agent: new http.Agent({ keepAlive: true }) });
   await gateway.call(track(2), { agent });
 
-  expect(inLane()).toBe(1);
+  expect(inLane()).toBe(3);
   const gist = ({ status, rawHeaders, text }) => [
     status,
     rawHeaders.join().replace(/Age,\d+|ttl=\d+|Date,.{29}/g, ""),
@@ -59,17 +61,17 @@ test("an invalidation and an expiry end its hits", async ({ gateway, world, agen
   expect(await twice()).toEqual(["1#3", "1#3"]);
   world.clock.advance(6 * MINUTE);
   expect(await twice()).toEqual(["1#4", "1#4"]);
-  expect(inLane()).toBe(3);
+  expect(inLane()).toBe(6);
 });
 
 test("a connection that has begun NTLM gets no hit, even for a request that had one", async ({ gateway, agent }) => {
   const inLane = await laneOf(gateway, agent);
   for (let call = 0; call < 2; call++) await gateway.call(track(1), { agent });
   await gateway.call(track(1), { agent, headers: { Authorization: "NTLM ann" } });
-  expect([await gateway.value(track(1), { agent }), inLane()]).toEqual(["1#4", 1]);
+  expect([await gateway.value(track(1), { agent }), inLane()]).toEqual(["1#4", 2]);
 });
 
-test("a large reply and one that has yet to be compressed take the usual way", async ({ gateway, provider, agent }) => {
+test("a large reply takes the usual way, and a compressed one the lane", async ({ gateway, provider, agent }) => {
   const inLane = await laneOf(gateway, agent);
   provider.answer(result("x".repeat(100_000)));
   for (let call = 0; call < 3; call++) expect(await gateway.value(track(1), { agent })).toHaveLength(100_000);
@@ -80,7 +82,34 @@ test("a large reply and one that has yet to be compressed take the usual way", a
     const { bytes } = await gateway.call(track(2), { agent, headers: { "Accept-Encoding": "gzip" } });
     expect(textIn(gunzipSync(bytes).toString(), "Value")).toBe("packed");
   }
-  expect([provider.calls, inLane()]).toEqual([3, 1]);
+  expect([provider.calls, inLane()]).toEqual([3, 2]);
+});
+
+test("an uncached call is forwarded once, and relayed as on a new connection, whatever its reply", async ({
+  world,
+  provider,
+  agent,
+}) => {
+  const gateway = await world.gateway({ accessLog: true });
+  const inLane = await laneOf(gateway, agent);
+  const payment = track(1).replaceAll("GetTrackingInfo", "PayTrackingInfo");
+  const replies = [
+    { body: result("paid"), headers: { "Set-Cookie": "a=b", Date: "Thu, 01 Jan 2026 00:00:00 GMT" } },
+    { status: 500, body: "broken" },
+    { status: 202, body: "" },
+    { status: 204, body: "" },
+    { body: result("x".repeat(100_000)) },
+  ];
+  const gist = ({ status, rawHeaders, text }) => [status, rawHeaders.join().replace(/Date,.{29}/g, "Date"), text];
+  for (const reply of replies) {
+    provider.answer(reply);
+    const usual = await gateway.call(payment, { agent: new http.Agent({ keepAlive: true }) });
+    provider.answer(reply);
+    expect(gist(await gateway.call(payment, { agent }))).toEqual(gist(usual));
+  }
+  expect([provider.calls, inLane()]).toEqual([1 + 2 * replies.length, 3]);
+  const bypassed = () => world.logs.filter((line) => /"outcome":"bypass"/.test(line) && /"msg":"access"/.test(line));
+  await expect.poll(() => bypassed().length).toBe(2 * replies.length);
 });
 
 test.for([true, false])(

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import fc from "fast-check";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { Listener } from "../../../src/ways-in/http/listener.js";
 
 const answerTo = ({ url, rawHeaders }, body) => {
@@ -10,24 +10,33 @@ const answerTo = ({ url, rawHeaders }, body) => {
   return { status: 200, headers: ["X-Name", "Zoë", "Content-Length", String(text.length)], body: text };
 };
 
-/** Answers with what it took the request to be. A body with "slow" in it is answered late, and never in the lane. */
+/**
+ * Answers with what it took the request to be. A body with "slow" or "late" in it is answered late. The lane does not
+ * take a "slow" one, and leaves the answer to a "huge" one to node:http.
+ */
 async function echoServer({ hasLane, headersTimeout = 60_000, hold = () => nextTurn().then(() => nextTurn()) }) {
   const listener = await Listener.open({ address: { host: "127.0.0.1", port: 0 }, headersTimeout, hasLane });
   onTestFinished(() => listener.close(0));
-  const server = { listener, inLane: 0, sockets: new Map() };
+  const server = { listener, inLane: 0, calls: 0, left: 0, sockets: new Map() };
   listener.server.on("connection", (socket) => server.sockets.set(socket.remotePort, socket));
   listener.serve(
     async (request, response) => {
       const body = Buffer.concat(await request.toArray().catch(() => []));
-      await (body.includes("slow") ? hold() : nextTurn());
+      server.calls++;
+      await (/slow|late/.test(body) ? hold() : nextTurn());
       const { status, headers, body: text } = answerTo(request, body);
       response.writeHead(status, headers).end(text);
       listener.lane?.invite(request);
     },
-    (request, body) => {
-      if (body.includes("slow")) return undefined;
+    async (request, body, take) => {
+      if (body.includes("slow")) return;
+      const call = take();
+      call.onLeave(() => server.left++);
       server.inLane++;
-      return answerTo(request, body);
+      server.calls++;
+      if (body.includes("late")) await hold();
+      const answer = answerTo(request, body);
+      if (body.includes("huge") || !call.send(answer)) call.response()?.writeHead(200, answer.headers).end(answer.body);
     },
   );
   return server;
@@ -63,7 +72,15 @@ const KNOWN = post("abcd");
 const chunked = (body, extra = "") =>
   `POST /s HTTP/1.1\r\nHost: h\r\n${extra}Transfer-Encoding: chunked\r\n\r\n${body.length.toString(16)}\r\n${body}\r\n0\r\n\r\n`;
 
-const USUAL = [KNOWN, post("wxyz"), post("slow"), post("\r\n\r\n"), post(KNOWN), post("abcd", { extra: "X-A: é\r\n" })];
+const USUAL = [
+  KNOWN,
+  post("late"),
+  post("huge"),
+  post("slow"),
+  post("\r\n\r\n"),
+  post(KNOWN),
+  post("abcd", { extra: "X-A: é\r\n" }),
+];
 const ODD = [
   chunked("abcd"),
   chunked(KNOWN),
@@ -106,6 +123,7 @@ const step = fc.record({
 async function transcriptOf(server, steps) {
   const caller = await dial(server);
   let unsent = "";
+  server.calls = 0;
   for (const request of [KNOWN, KNOWN]) await caller.send(request).then(caller.settle);
   for (const { request, cut, gap } of steps) {
     const at = cut === "head" ? request.indexOf("\r\n\r\n") + 4 : cut;
@@ -122,7 +140,7 @@ async function transcriptOf(server, steps) {
   }
   const isOpen = caller.far.writable;
   caller.socket.destroy();
-  return { isOpen, text: caller.text.replace(/Date: .{29}/g, "Date") };
+  return { isOpen, calls: server.calls, text: caller.text.replace(/Date: .{29}/g, "Date") };
 }
 
 test("with split, pipelined, chunked and malformed input, the lane sends what node:http alone sends", async () => {
@@ -152,6 +170,64 @@ test("an answer in the lane never overtakes one that is being worked on", async 
   expect(caller.text).toBe("");
   barrier.abort();
   await expect.poll(() => caller.text).toMatch(/"slow".*"abcd"/s);
+});
+
+/** A connection whose call waits in the lane until it is released. */
+async function waitingInLane() {
+  const barrier = new AbortController();
+  const server = await echoServer({ hasLane: true, hold: () => once(barrier.signal, "abort") });
+  const caller = await inLane(server);
+  server.calls = 0;
+  await caller.send(post("late")).then(caller.settle);
+  expect(server.inLane).toBe(2);
+  return { server, caller, release: () => barrier.abort() };
+}
+
+test.for([KNOWN, KNOWN + KNOWN, KNOWN.slice(0, 20), chunked("abcd")])(
+  "a call that waits in the lane is made once and answered first, when %j follows",
+  async (next) => {
+    const { server, caller, release } = await waitingInLane();
+    await caller.send(next).then(caller.settle);
+    expect(caller.text).toBe("");
+    release();
+    const bodies = ["late", ...(next.match(/abcd/g) ?? [])];
+    await expect.poll(() => caller.text.match(/late|abcd/g)).toEqual(bodies);
+    expect([server.calls, server.left]).toEqual([bodies.length, 0]);
+  },
+);
+
+test("a stop waits for a call in the lane, and tells its caller that the connection ends", async () => {
+  const { server, caller, release } = await waitingInLane();
+  const stopped = server.listener.close(60_000);
+  await caller.settle();
+  release();
+  await Promise.all([stopped, caller.closed]);
+  expect(caller.text).toMatch(/Connection: close.*"late"/s);
+  expect(server.calls).toBe(1);
+});
+
+test("a call that waits long in the lane is not taken for an idle connection", async () => {
+  vi.useFakeTimers({ toFake: ["setInterval"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const { server, caller, release } = await waitingInLane();
+  const idleMs = caller.far.timeout;
+  vi.advanceTimersByTime(idleMs / 2);
+  expect([idleMs > 0, caller.far.timeout]).toEqual([true, 0]);
+  release();
+  await expect.poll(() => caller.text).toContain('"late"');
+  expect(server.calls).toBe(1);
+});
+
+test.for([
+  ["resetAndDestroy", ""],
+  ["end", ""],
+  ["resetAndDestroy", "POST"],
+  ["end", "POST"],
+])("the lane tells of a caller who leaves by %s, after %j", async ([leave, next]) => {
+  const { server, caller } = await waitingInLane();
+  await caller.send(next);
+  caller.socket[leave]();
+  await expect.poll(() => server.left).toBe(1);
 });
 
 test("a caller who reads nothing is no longer read", async () => {
