@@ -131,7 +131,10 @@ export class Connections {
       for (const chunk of letGo().reverse()) response.unshift(chunk);
       done({ status, headers, body: Buffer.alloc(0), rest: response });
     };
-    const onEnd = (): void => done({ status, headers, body: Buffer.concat(letGo()) });
+    const onEnd = (): void => {
+      const all = letGo();
+      done({ status, headers, body: all.length === 1 ? (all[0] as Buffer) : Buffer.concat(all) });
+    };
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
       size += chunk.length;

@@ -1,5 +1,5 @@
 import { setTimeout as delay } from "node:timers/promises";
-import type { Sql } from "postgres";
+import type { Parameter, Sql } from "postgres";
 import { describeError, errorCode, redactUrl, UserError } from "../../base/errors.js";
 import { type DriverOptions, postgresPool, settingsOf } from "./connect/drivers.js";
 import { WRONG_ROLE } from "./connect/failure.js";
@@ -10,6 +10,12 @@ import { migrate } from "./migrate.js";
 export type { Sql };
 
 export type PoolOptions = DriverOptions & { needs?: Needs };
+
+const VARCHAR = 1043;
+/** For `utf8Text`. */
+const TYPES = {
+  utf8: { to: VARCHAR, from: [], serialize: (text: unknown) => (Buffer.isBuffer(text) ? text : String(text)) },
+} as unknown as NonNullable<DriverOptions["types"]>;
 
 const OLDEST_MAJOR = 15;
 /** A start in the middle of a failover waits this long for a primary. */
@@ -28,6 +34,7 @@ export function createPool(url: string, purpose: string, { needs = "reads", ...o
     backoff: () => 0.1,
     fetch_types: false,
     onnotice: () => undefined,
+    types: TYPES,
     ...options,
   });
 }
@@ -107,6 +114,11 @@ export function only<Row>(rows: readonly Row[]): Row {
 /** A value for a `::text::jsonb` parameter. */
 export function json(value: unknown): string {
   return JSON.stringify(value);
+}
+
+/** A text parameter that is in UTF-8 already, and is sent without being made a string. */
+export function utf8Text(sql: Sql, bytes: Buffer): Parameter<Buffer> {
+  return sql.typed(bytes, VARCHAR);
 }
 
 /** Nothing listens there, or the server says that it is starting or stopping. */

@@ -1,6 +1,7 @@
+import { isUtf8 } from "node:buffer";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { giveWay, within } from "../../base/timing.js";
-import { json, type Sql } from "./database.js";
+import { json, type Sql, utf8Text } from "./database.js";
 import {
   BROADEST_LISTED,
   type Entry,
@@ -49,6 +50,8 @@ const FIND = `select n::int, case when $3::bool or length(body) <= ${LONGEST_SHA
     select * from soapcache_private.entries
     where id = decode(hex, 'hex') and case when body is not null then soapcache_private.log_holds($2::text::jsonb) end
     offset 0) e`;
+const STORE_TEXT = "select soapcache_private.store($1::text::jsonb, convert_to($2::text, 'UTF8'))";
+const STORE_BASE64 = "select soapcache_private.store($1::text::jsonb, decode($2::text, 'base64'))";
 
 interface SharedRead {
   asked: string[];
@@ -145,11 +148,13 @@ export class EntryTable {
       size += body.length;
       return { bodyStart: size - body.length, bodyLength: body.length, ...head };
     });
-    // The driver would send a bytea as hex, which is half as long again, after two copies.
     await giveWay({ length: size });
-    const text = (bodies.length > 1 ? Buffer.concat(bodies) : bodies[0])?.toString("base64") ?? null;
+    const bytes = bodies.length > 1 ? Buffer.concat(bodies) : bodies[0];
+    // The driver sends only text, and would make hex of a bytea. Most bodies are text as they are.
+    const isText = !!bytes && isUtf8(bytes) && !bytes.includes(0);
+    const parameters = [json(heads), isText ? utf8Text(this.sql, bytes) : (bytes?.toString("base64") ?? null)];
     await giveWay({ length: size });
-    await this.sql`select soapcache_private.store(${json(heads)}::text::jsonb, decode(${text}::text, 'base64'))`;
+    await this.sql.unsafe(isText ? STORE_TEXT : STORE_BASE64, parameters, { prepare: true });
   }
 
   /** As InvalidationLog.append, for those who do not follow the log. */

@@ -52,6 +52,7 @@ const JOB_BYTES = 2 ** 20;
 /** A job goes soon after a quiet spell. Under steady traffic jobs are spaced out, since each costs as much as many calls. */
 const GATHER_MS = 10;
 const SPACING_MS = 200;
+const PAUSE_MS = 40;
 const RETRY_MS = 250;
 /** From this size, a job's way through the queue costs about as much as storing it. */
 const LARGE_JOB = 64 * 1024;
@@ -183,8 +184,7 @@ export class Outbox {
 
   private async sendAll(): Promise<void> {
     while (this.items.length > 0 && !this.closed) {
-      const dueAt = Math.max(performance.now() + GATHER_MS, this.sentAt + SPACING_MS);
-      while (this.bytes < JOB_BYTES && performance.now() < dueAt) await delay(Math.min(50, dueAt - performance.now()));
+      await this.gather();
       this.sentAt = performance.now();
       const items = this.take(JOB_BYTES);
       this.inHand = items.length;
@@ -198,6 +198,16 @@ export class Outbox {
       this.movedAt = performance.now();
     }
     this.sending = undefined;
+  }
+
+  /** Waits until the next job is due or full, or the burst that has made it large is over. */
+  private async gather(): Promise<void> {
+    const dueAt = Math.max(performance.now() + GATHER_MS, this.sentAt + SPACING_MS);
+    while (this.bytes < JOB_BYTES && performance.now() < dueAt) {
+      const before = this.bytes;
+      await delay(Math.min(PAUSE_MS, dueAt - performance.now()));
+      if (this.bytes === before && before >= LARGE_JOB) return;
+    }
   }
 
   /** A large job skips the queue while the tables keep up. Once they fall behind, the queue takes the burst. */
