@@ -3,7 +3,7 @@ import type { Readable } from "node:stream";
 import type { InFlight } from "../base/in-flight.js";
 import { afterReads } from "../base/turns.js";
 import { formatDuration } from "../config/values.js";
-import { endToEnd, hasAttachments, withoutHeaders } from "../formats/http/headers.js";
+import { endToEnd, hasAttachments, headerValue, withoutHeaders } from "../formats/http/headers.js";
 import { failureOf, gaveUpOnAnAddress, neverConnected, ProviderFailure } from "./failure.js";
 import { type ConnectionConfig, type Head, Pools } from "./pools.js";
 
@@ -28,6 +28,8 @@ export interface Reply {
   rest?: Readable;
 }
 
+/** node:http writes a body that is text in one piece with its head, which is quicker. */
+const JOINED_TO_HEAD = 8 * 1024;
 const LEAST_HOLD_MS = 250;
 /** Node's own default. */
 const FIRST_ADDRESS_MS = 250;
@@ -53,9 +55,10 @@ export class Connections {
     const holdUntil = performance.now() + (outgoing.holdMs ?? 0);
     return new Promise((resolve, reject) => {
       let request: http.ClientRequest;
+      let hasReply = false;
       const giveUp = (failure: ProviderFailure): void => {
         clearTimeout(timer);
-        reject(failure);
+        if (!hasReply) reject(failure);
         request.destroy();
       };
       const timer = setTimeout(
@@ -89,13 +92,15 @@ export class Connections {
           this.collect(given, { holdUntil, inFlight: outgoing.inFlight }, (reply) => {
             clearTimeout(timer);
             if (reply.rest) request.setTimeout(timeout, () => request.destroy());
-            // Resolved now, so that an error later in this turn cannot take the place of a whole reply.
-            resolve(reply.rest ? reply : new Promise((handOver) => afterReads(() => handOver(reply))));
+            hasReply = true;
+            if (reply.rest) resolve(reply);
+            else afterReads(() => resolve(reply));
           });
         });
         if (outgoing.onSent) request.on("finish", outgoing.onSent);
-        if (!body || Buffer.isBuffer(body)) request.end(body);
-        else whenConnected(request, () => upload(body, request, timer));
+        if (body && !Buffer.isBuffer(body)) whenConnected(request, () => upload(body, request, timer));
+        else if (body && body.length <= JOINED_TO_HEAD) request.end(body.toString("latin1"), "latin1");
+        else request.end(body);
       };
       try {
         open(FIRST_ADDRESS_MS);
@@ -141,18 +146,18 @@ export class Connections {
       inFlight?.count(chunk.length);
       if (size > this.bufferLimit || inFlight?.mayGrow(size) === false) stream();
     };
-    const { "content-type": contentType, "content-length": length } = response.headers;
-    if (Number(length) > this.bufferLimit) return void stream();
+    if (Number(headerValue(response.rawHeaders, "content-length")) > this.bufferLimit) return void stream();
     response.on("data", onData).on("end", onEnd).on("close", letGo);
     // A slow download must not run into the timeout, which a stream has only for each silence.
-    if (hasAttachments(contentType)) hold = setTimeout(stream, Math.max(LEAST_HOLD_MS, holdUntil - performance.now()));
+    if (hasAttachments(headerValue(response.rawHeaders, "content-type")))
+      hold = setTimeout(stream, Math.max(LEAST_HOLD_MS, holdUntil - performance.now()));
   }
 
   /** What the lenient parser lets in must still be fit to send on. */
-  private headersOf({ rawHeaders, headers }: http.IncomingMessage): string[] {
+  private headersOf({ rawHeaders }: http.IncomingMessage): string[] {
     const sent = endToEnd(rawHeaders);
     if (!this.config.lenient) return sent;
-    const framed = headers["transfer-encoding"] ? withoutHeaders(sent, "content-length") : sent;
+    const framed = headerValue(rawHeaders, "transfer-encoding") ? withoutHeaders(sent, "content-length") : sent;
     return framed.map((text) => text.replace(/[^\t\x20-\x7e\x80-\xff]/g, " ").trim());
   }
 }

@@ -62,7 +62,7 @@ export class Entries {
     if (!follower.reachable || this.reads.size >= MOST_READS || invalidations.isPending(key)) {
       return Promise.resolve(undefined);
     }
-    read = this.read(key).finally(() => this.reads.delete(key.id));
+    read = this.read(key);
     this.reads.set(key.id, read);
     return read;
   }
@@ -148,6 +148,8 @@ export class Entries {
     } catch (error) {
       this.outage.failed(describeError(error));
       return undefined;
+    } finally {
+      this.reads.delete(key.id);
     }
   }
 }

@@ -144,7 +144,9 @@ export class Flights {
   ): Flight<never, End> {
     const start = this.deps.entries.startCall(this.deps.clock.now());
     const audience = new Audience(this.background, hasCopy);
-    const landed = fly(audience, start).finally(() => audience.end());
+    const landed = fly(audience, start);
+    const end = (): void => audience.end();
+    landed.then(end, end);
     return { landed, audience, start, startedAt: performance.now() };
   }
 

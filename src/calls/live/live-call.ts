@@ -103,19 +103,22 @@ async function callOnce(
   }
 
   const ms = performance.now() - started;
-  const live = await verdictOn(reply, call, { sentAt, ...outgoing }, deps).finally(() => {
+  try {
+    const live = await verdictOn(reply, call, { outgoing, sentAt }, deps);
+    deps.onProviderCall(ms, live.kind === "provider-failed" ? live.result.reason : undefined);
+    live.tookMs = ms;
+    return live;
+  } finally {
     // After the hold-off that the reply may begin, so that no waiting call slips out before it.
     if (reply.rest && !reply.rest.closed) reply.rest.once("close", permit.release);
     else permit.release();
-  });
-  deps.onProviderCall(ms, live.kind === "provider-failed" ? live.result.reason : undefined);
-  return Object.assign(live, { tookMs: ms });
+  }
 }
 
 async function verdictOn(
   reply: Reply,
   call: LiveCall,
-  sent: Prepared & { sentAt: number },
+  { outgoing, sentAt }: { outgoing: Prepared; sentAt: number },
   { clock, invalidations, inFlight }: LiveDeps,
 ): Promise<Live<Exchange>> {
   const { plan, request } = call;
@@ -129,8 +132,8 @@ async function verdictOn(
     if (reply.rest) live = judgeStreamed(watchStream(reply as Reply & { rest: Readable }, plan.service, invalidate));
     else {
       const read = await readReply(reply, plan);
-      await invalidate(read.blocks);
-      live = await judge(read, { plan, request, lease: sent.lease, sentAt: sent.sentAt, now: clock.now() });
+      if (read.blocks.length > 0) await invalidate(read.blocks);
+      live = await judge(read, { plan, request, lease: outgoing.lease, sentAt, now: clock.now() });
     }
   } finally {
     letGo();
@@ -141,7 +144,7 @@ async function verdictOn(
   if (request.callerUrl) {
     live.result.reply = {
       ...own,
-      headers: pointedHeaders(own.headers, sent, plan.service.addresses, {
+      headers: pointedHeaders(own.headers, outgoing, plan.service.addresses, {
         url: request.callerUrl,
         base: request.base,
       }),

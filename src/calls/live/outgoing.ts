@@ -1,3 +1,4 @@
+import { remembered } from "../../base/remembered.js";
 import { DESCRIBING_BYTES, withoutHeaders } from "../../formats/http/headers.js";
 import { addressingBlocks } from "../../formats/soap/addressing.js";
 import { addBlock, INVALIDATE_ACTION, writeSubscription } from "../../formats/soap/cache-blocks.js";
@@ -24,7 +25,9 @@ export function invalidationPath(service: string): string {
 /** The request for the provider: the caller's own bytes, but for the edits that the config asks for. */
 export async function outgoingFor(plan: Plan, request: CallRequest, now: number): Promise<Prepared> {
   const { service, cached } = plan;
-  const target = await targetOf(service, request.path);
+  const { path } = request;
+  const isNamed = path.startsWith(PORT_PREFIX) || path.startsWith(GIVEN_PREFIX);
+  const target = isNamed ? await namedTarget(service, path) : usualTarget(service, path);
   const plain: Prepared = {
     url: target.url,
     path: target.path,
@@ -59,21 +62,32 @@ export async function outgoingFor(plan: Plan, request: CallRequest, now: number)
   return { ...plain, body, headers: withoutHeaders(request.headers, ...DESCRIBING_BYTES), lease };
 }
 
-/**
- * The provider's URL for a path suffix and query. `/_port/<name>` stands for that WSDL port's own address, and
- * `/_at/<token>` for one that the provider gave.
- */
-async function targetOf(service: Service, path: string): Promise<Target> {
-  const [whole = "", query] = path.split(/\?(.*)/s);
-  const prefix = [PORT_PREFIX, GIVEN_PREFIX].find((one) => whole.startsWith(one));
-  const [name = "", suffix = ""] = prefix ? whole.slice(prefix.length).split(/(\/.*)/s) : ["", whole];
+const targets = new WeakMap<Service, (path: string) => Target>();
+
+/** The provider's URL for a path suffix and query. Throws Refusal. */
+function usualTarget(service: Service, path: string): Target {
+  const targetOf = targets.get(service) ?? remembered((given) => targetBelow(service.upstream, ...partsOf(given)));
+  targets.set(service, targetOf);
+  return targetOf(path);
+}
+
+/** `/_port/<name>` stands for that WSDL port's own address, and `/_at/<token>` for one that the provider gave. */
+async function namedTarget(service: Service, path: string): Promise<Target> {
+  const isPort = path.startsWith(PORT_PREFIX);
+  const [name = "", rest = ""] = path.slice((isPort ? PORT_PREFIX : GIVEN_PREFIX).length).split(/([/?].*)/s);
+  const parts = partsOf(rest);
+  const url = isPort ? await portUrl(service, name) : service.addresses.given(name);
+  if (!url) throw badPath("the address in the path is not one that this gateway gave; log in again");
+  return targetBelow(url, ...parts);
+}
+
+/** Throws Refusal. */
+function partsOf(path: string): [suffix: string, query: string | undefined] {
+  const [suffix = "", query] = path.split(/\?(.*)/s);
   // Servers differ in what they take for "..", so any form of it is refused.
   if (/(^|[/\\]|%2f|%5c)(\.|%2e|%252e){2}([/\\;#]|%2f|%5c|%3b|$)/i.test(suffix))
     throw badPath('the path may not hold ".."');
-  if (!prefix) return targetBelow(service.upstream, suffix, query);
-  const url = prefix === PORT_PREFIX ? await portUrl(service, name) : service.addresses.given(name);
-  if (!url) throw badPath("the address in the path is not one that this gateway gave; log in again");
-  return targetBelow(url, suffix, query);
+  return [suffix, query];
 }
 
 function badPath(text: string): Refusal {

@@ -16,9 +16,16 @@ const LARGEST_SHAPED = 16 * 1024;
 
 interface Remembered {
   layout: Layout;
-  /** Undefined where some values are fixed. The plan is then remembered with those values too. */
-  plan?: Plan;
+  plan: Plan;
   shape?: Shape;
+}
+
+/** Stands under a print that has fixed values. Its plans are remembered by its number and those values. */
+interface Fork {
+  layout: Layout;
+  number: number;
+  plan?: undefined;
+  shape?: undefined;
 }
 
 /**
@@ -27,9 +34,10 @@ interface Remembered {
  * twice: around the per-call values, for a repeated request, and around the Body's data too, for a new one.
  */
 export class PlanMemo {
-  private readonly plans: LRUCache<string, Remembered>;
+  private readonly plans: LRUCache<string, Remembered | Fork>;
   private readonly guessers = new WeakMap<Service, SlotGuesser>();
   private readonly sightings = new Sightings();
+  private forks = 0;
 
   constructor(maxBytes: number) {
     this.plans = new LRUCache({
@@ -48,7 +56,7 @@ export class PlanMemo {
     if (request.pinned || request.stream) return undefined;
     const print = this.printOf(service, request);
     const found = this.find(service, print);
-    if (!found?.plan || print.guesses.length === 0) return found?.plan;
+    if (!found || print.guesses.length === 0) return found?.plan;
     return withValues(found.plan, found.layout, print.guesses);
   }
 
@@ -79,24 +87,25 @@ export class PlanMemo {
     if (!basis || !mayHaveShape(request) || plan.bypass === "bad-expression") return;
     const print = shapePrintOf(plan.service, request);
     const known = this.plans.get(print.text);
-    if (!this.sightings.isRepeat(known ? withFixedValues(print, known.layout) : print.text)) return;
+    if (!this.sightings.isRepeat(known && !known.plan ? withFixedValues(print, known) : print.text)) return;
     const shape = Shape.of(plan, basis, print.guesses);
     if (shape) this.keep(print, { layout: shape.layout, plan, shape });
   }
 
   private find(service: Service, print: Print): Remembered | undefined {
     let found = this.plans.get(print.text);
-    if (found && !found.plan) found = this.plans.get(withFixedValues(print, found.layout));
-    const plan = found?.plan;
-    return plan?.service === service && plan.rulesVersion === service.rules.version ? found : undefined;
+    if (found && !found.plan) found = this.plans.get(withFixedValues(print, found));
+    if (!found?.plan) return undefined;
+    return found.plan.service === service && found.plan.rulesVersion === service.rules.version ? found : undefined;
   }
 
   private keep(print: Print, remembered: Remembered): void {
     const { layout } = remembered;
-    if (layout.includes(FIXED)) {
-      this.plans.set(print.text, { layout });
-      this.plans.set(withFixedValues(print, layout), remembered);
-    } else this.plans.set(print.text, remembered);
+    if (!layout.includes(FIXED)) return void this.plans.set(print.text, remembered);
+    const known = this.plans.get(print.text);
+    const fork = { layout, number: known && !known.plan ? known.number : ++this.forks };
+    this.plans.set(print.text, fork);
+    this.plans.set(withFixedValues(print, fork), remembered);
   }
 
   private printOf(service: Service, request: CallRequest): Print {

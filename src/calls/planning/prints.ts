@@ -55,10 +55,11 @@ export function printOf(kind: "request" | "shape", service: Service, request: Ca
   return { text: isLiteral(print) ? print : sha256(print), guesses };
 }
 
-/** No print starts with a space, and no guessed value holds a line break. */
-export function withFixedValues({ text, guesses }: Print, layout: Layout): string {
-  const values = guesses.map(({ value }, at) => (layout[at] === FIXED ? value : "")).join("\n");
-  return ` ${isLiteral(values) ? values : sha256(values)}\n\n${text}`;
+/** `number` stands for the print. No print starts with a space, and no guessed value holds a line break. */
+export function withFixedValues({ guesses }: Print, { number, layout }: { number: number; layout: Layout }): string {
+  let values = "";
+  for (const [at, { value }] of guesses.entries()) values += layout[at] === FIXED ? `\n${value}` : "\n";
+  return ` ${number}:${isLiteral(values) ? values : sha256(values)}`;
 }
 
 /** All but the body that a plan depends on. No header holds a line break, so the parts cannot run together. */

@@ -1,5 +1,5 @@
 import { pipeline, type Readable, Transform } from "node:stream";
-import { DecompressedTooLarge, decompress, decompressStart } from "../../formats/http/compression.js";
+import { contentCodings, DecompressedTooLarge, decompress, decompressStart } from "../../formats/http/compression.js";
 import {
   charsetOf,
   DESCRIBING_BYTES,
@@ -59,7 +59,8 @@ export async function readReply(original: Reply, plan: Plan, inFull = false): Pr
   const { limits } = service;
   let bytes: Buffer | undefined;
   try {
-    bytes = await decompress(original.body, headers, limits.reply);
+    const isPacked = contentCodings(headers).length > 0;
+    bytes = isPacked ? await decompress(original.body, headers, limits.reply) : original.body;
     if (!bytes) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
     const hasRules = !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
     if (!inFull && !cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
