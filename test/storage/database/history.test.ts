@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import fc from "fast-check";
 import { expect } from "vitest";
 import { createLog } from "../../../src/base/log.js";
@@ -88,6 +89,54 @@ test("redelivered and out-of-order jobs leave no duplicate, gap or overlap", asy
     }),
     { seed: 3, numRuns: 150 },
   );
+});
+
+test("a new key gets the same rows by the short way as by the long", async ({ world }) => {
+  const table = new EntryTable(world.sql);
+  await table.invalidate([invalidation({ service: "other" })]);
+  const kinds = [
+    {},
+    { history: 0 },
+    { overtaken: true },
+    { expiresAt: null, staleUntil: null },
+    { text: "é", request: "<q/>", clockAhead: 7 },
+    { refresh: { dueAt: T0, request: {} } },
+    { body: randomBytes(9000) },
+    { key: { reach: "broad" }, meta: { listings: [{ bucket: "00000000000a", bound: 1 }] } },
+  ];
+  // A reply from before the last invalidation takes the long way.
+  const rowsWith = async (epoch) => {
+    await table.store(kinds.map((kind, at) => record(`k${at}`, at, 1, { epoch, ...kind })));
+    const names = ["stored_entries", "versions", "usage", "refreshes", "listings"].map(
+      (name) => `soapcache_private.${name}`,
+    );
+    const rows = [await world.sql`select entry_count, entry_bytes from soapcache_private.state`];
+    for (const name of names)
+      rows.push(await world.sql.unsafe(`select to_jsonb(t) - 'epoch' as row from ${name} t order by id`));
+    await world.sql.unsafe(`truncate ${names.join()}`);
+    await world.sql`update soapcache_private.bookkeeping set entry_count = 0, entry_bytes = 0`;
+    return rows.map((some) => [...some]);
+  };
+  const short = await rowsWith(1);
+  expect(short.map(({ length }) => length)).toEqual([1, 7, 7, 7, 1, 1]);
+  expect(short).toEqual(await rowsWith(0));
+});
+
+test("bodies keep their bytes in a batch, whether or not they are text together", async ({ world }) => {
+  const table = new EntryTable(world.sql);
+  const euro = Buffer.from("€");
+  const batches = [
+    ["\ufeff<a>é\r\n\\x00 𝄞 </a> ", "", "plain"],
+    [euro.subarray(0, 1), euro.subarray(1)],
+    ["a\0b", "plain"],
+    [Buffer.from("é", "latin1")],
+    [""],
+  ];
+  for (const [number, bodies] of batches.entries()) {
+    const records = bodies.map((body, at) => record(`${number}.${at}`, at, 1, { body: Buffer.from(body) }));
+    await table.store(records);
+    for (const one of records) expect((await table.find(one)).body).toEqual(one.body);
+  }
 });
 
 test("history: N bounds the versions, and 0 keeps none", async ({ world }) => {
