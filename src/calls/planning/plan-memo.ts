@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import type { CallRequest } from "../request.js";
 import type { Service } from "../service.js";
-import type { Plan } from "./plan.js";
+import { detach, type Plan } from "./plan.js";
 import type { Draft } from "./planner.js";
 import { FIXED, isLiteral, type Layout, type Print, printOf, Sightings, textOf, withFixedValues } from "./prints.js";
 import { fieldAt, Shape, withValues } from "./shape.js";
@@ -79,7 +79,9 @@ export class PlanMemo {
     const print = this.printOf(service, request);
     const mustRepeat = this.plans.size > TAKEN_AT_ONCE && isLiteral(request.body);
     if (mustRepeat && !this.sightings.isRepeat(print.text)) return;
-    this.keep(print, { layout: print.guesses.map((guess) => fieldAt(guess, slots) ?? FIXED), plan });
+    const layout = print.guesses.map((guess) => fieldAt(guess, slots) ?? FIXED);
+    // A plan from a shape has values that are cut from the request's text.
+    this.keep(print, { layout, plan: { ...plan, values: detach(plan.values) } });
   }
 
   /** Takes over the tree in the draft, the second time that its shape comes. */

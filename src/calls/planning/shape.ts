@@ -1,7 +1,7 @@
 import { isReference } from "../../formats/soap/envelope.js";
 import { inBytes, type Message } from "../../formats/soap/message.js";
 import { isAttribute, type Leaf, leavesOf, nameOf, setValue, valueSpan } from "../../formats/xml/leaves.js";
-import { orderOf, subtree } from "../../formats/xml/tree.js";
+import { nodesBuiltFor, subtree } from "../../formats/xml/tree.js";
 import type { Credentials } from "../keys/credentials.js";
 import type { PerCallValue } from "../keys/per-call.js";
 import { mayBeSecret } from "../keys/secret-names.js";
@@ -22,7 +22,10 @@ export interface Basis {
 }
 
 /** What a node of a tree takes in memory, roughly. */
-const NODE_BYTES = 700;
+const NODE_BYTES = 1000;
+/** The same for a character of its text, with the names, values and declarations that are cut from that. */
+const CHARACTER_BYTES = 5;
+const HEADER_BYTES = 32;
 
 /**
  * Plans requests that differ from a parsed one only in per-call values and in the Body's data. Their data is written
@@ -43,8 +46,8 @@ export class Shape {
   static of(plan: Plan, basis: Basis, guesses: readonly Guess[]): Shape | undefined {
     const { message, frame } = basis;
     const { readsByRow, writesByRow, containment } = plan.rule as OperationRule;
-    const elements = subtree(message.root);
-    if (!message.wholeBody || readsByRow || writesByRow || containment || elements.some(isReference)) return undefined;
+    if (!message.wholeBody || readsByRow || writesByRow || containment) return undefined;
+    if (subtree(message.root).some(isReference)) return undefined;
     const keyedBy = frame ? [...frame.keyRule.expressions, frame.rule.overriddenServiceKey] : [];
     if (keyedBy.some((expression) => expression && !expression.isPlainPath)) return undefined;
 
@@ -55,9 +58,7 @@ export class Shape {
     });
     const layout = guesses.map((guess, at) => (leaves[at] ? DATA : (fieldAt(guess, plan.slots) ?? FIXED)));
     if (!frame) return new Shape(plan, layout, undefined, 0);
-    const nodes = Math.max(...elements.map(orderOf)) + 1;
-    const bytes = NODE_BYTES * nodes + 2 * message.text.length + message.bytes.buffer.byteLength;
-    return new Shape(plan, layout, { frame, leaves }, bytes);
+    return new Shape(plan, layout, { frame, leaves }, sizeOf(frame));
   }
 
   /** For a request with the same print and the same fixed values. Undefined if it must be parsed after all. */
@@ -93,6 +94,13 @@ export function withValues(plan: Plan, layout: Layout, guesses: readonly Guess[]
   const values = [...plan.values];
   for (const [at, field] of layout.entries()) if (field >= 0) values[field] = (guesses[at] as Guess).value;
   return { ...plan, values };
+}
+
+/** The frame keeps the credentials that have left its tree, and all of the request's headers. */
+function sizeOf({ message, headers, path }: Frame): number {
+  const head = headers.reduce((sum, text) => sum + HEADER_BYTES + text.length, path.length);
+  const tree = NODE_BYTES * nodesBuiltFor(message.document) + CHARACTER_BYTES * message.text.length;
+  return head + tree + message.bytes.buffer.byteLength;
 }
 
 /** As in "password=x". */

@@ -17,6 +17,7 @@ export interface Source {
 }
 
 type Numbered = Node & { order: number };
+type Counted = Document & { nodes: number };
 type Sourced = Element & { source: Source };
 
 /**
@@ -54,6 +55,7 @@ export class TreeBuilder {
   close(span: Span): void {
     (this.parent as Sourced).source.close = span;
     this.parent = this.parent.parentNode as Node;
+    if (this.parent === this.document) (this.document as Counted).nodes = this.nodes;
   }
 
   text(data: string): void {
@@ -84,6 +86,11 @@ function compareByOrder(this: Node, other: Node): number {
 /** A node's place in document order. */
 export function orderOf(node: Node): number {
   return (node as Numbered).order;
+}
+
+/** How many nodes were built, those that have left the tree since too. */
+export function nodesBuiltFor(document: Document): number {
+  return (document as Counted).nodes;
 }
 
 export function sourceOf(element: Element): Source {
