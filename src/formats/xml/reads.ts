@@ -1,4 +1,4 @@
-import type { LocationPath } from "./walk.js";
+import { AXIS, type LocationPath } from "./walk.js";
 
 // Which values the result of an XPath expression can depend on, read off the library's parse tree.
 
@@ -20,8 +20,10 @@ export const ANY_NAME = "*";
 
 /** Functions that take account of every node of their argument. */
 const AGGREGATES = new Set(["count", "sum", "boolean", "not"]);
+/** Functions that give a name of the first node of their argument. */
+const NAMING = new Set(["local-name", "name", "namespace-uri"]);
 /** Functions that ask which nodes there are, not what they hold. */
-const STRUCTURAL = new Set(["count", "boolean", "not", "local-name", "name", "namespace-uri"]);
+const STRUCTURAL = new Set(["count", "boolean", "not", ...NAMING]);
 /** With no argument, these read the context node. */
 const READ_CONTEXT = new Set(["string", "normalize-space", "string-length", "number"]);
 const TEXT_TEST = 4;
@@ -46,8 +48,16 @@ export function pathsCompared(syntax: Syntax, isTested = true): Syntax[] {
   const { locationPath, filter, functionName } = syntax;
   if (locationPath) return isTested ? [] : [syntax];
   if (filter) return pathsCompared(filter, isTested);
+  if (functionName && NAMING.has(functionName)) return [];
   const testsOperands = functionName ? AGGREGATES.has(functionName) : LOGIC.includes(syntax.constructor.name);
   return childrenOf(syntax).flatMap((child) => pathsCompared(child, testsOperands));
+}
+
+/** The paths whose names a condition asks for. Predicates are left out. */
+export function pathsNamed(syntax: Syntax): Syntax[] {
+  if (syntax.locationPath) return [];
+  if (syntax.filter) return pathsNamed(syntax.filter);
+  return NAMING.has(syntax.functionName ?? "") ? (syntax.arguments ?? []) : childrenOf(syntax).flatMap(pathsNamed);
 }
 
 /** Whether a condition is content if some node has the values that a predicate asks for. Under not() it is of all. */
@@ -88,6 +98,8 @@ export function namesRead(syntax: Syntax, selecting: boolean): string[] {
 }
 
 function lastNameOf({ steps }: LocationPath): string {
-  const last = steps.at(-1)?.nodeTest.type === TEXT_TEST ? steps.at(-2) : steps.at(-1);
-  return last?.nodeTest.localName ?? ANY_NAME;
+  const last = steps.at(-1);
+  // On another axis, such as following::, the text is some other element's.
+  const isTextWithin = last?.nodeTest.type === TEXT_TEST && (last.axis === AXIS.child || last.axis === AXIS.descendant);
+  return (isTextWithin ? steps.at(-2) : last)?.nodeTest.localName ?? ANY_NAME;
 }

@@ -10,10 +10,11 @@ import {
   namesRead,
   outerPaths,
   pathsCompared,
+  pathsNamed,
   pathsReadAsText,
   type Syntax,
 } from "./reads.js";
-import { ATTRIBUTE, ELEMENT, type Node, TreeBuilder, textOf, XML_NS } from "./tree.js";
+import { ATTRIBUTE, ELEMENT, expandedName, type Node, TreeBuilder, textOf, XML_NS } from "./tree.js";
 import { AXIS, walkerFor } from "./walk.js";
 
 export type Namespaces = Readonly<Record<string, string>>;
@@ -69,7 +70,8 @@ export class Expression {
   /** A path with no predicates: what it selects depends on no value. */
   readonly isPlainPath: boolean;
   private readonly reads: ReadonlySet<string>;
-  private readonly compared: Parsed[];
+  /** The paths that a condition compares, each with what it compares of their nodes. */
+  private readonly compared: { path: Parsed; by: (node: Node) => string }[];
   private readonly isContentWithSome: boolean;
   private readonly walk: ((from: Node) => Node[]) | undefined;
   private readonly parsed: Parsed;
@@ -95,7 +97,10 @@ export class Expression {
     this.concatenated = call.functionName === "concat" ? (call.arguments ?? []).map(part) : [];
     this.walk = root.locationPath && !root.filter ? walkerFor(root.locationPath, this.namespaces) : undefined;
     this.isPlainPath = this.walk !== undefined;
-    this.compared = pathsCompared(root).map(part);
+    this.compared = [
+      ...pathsCompared(root).map((path) => ({ path: part(path), by: textOf })),
+      ...pathsNamed(root).map((path) => ({ path: part(path), by: expandedName })),
+    ];
     this.reads = new Set(namesRead(root, true));
     this.isContentWithSome = asksSomeToFit(root);
     this.walkSimplePaths(root);
@@ -133,13 +138,15 @@ export class Expression {
   /** As `holds`, but not by one item of a batch alone: what it compares may not have several values. */
   holdsForAll(node: Node): boolean {
     if (!this.holds(node)) return false;
-    const isOneValue = (nodes: Node[]): boolean => new Set(nodes.map(textOf)).size <= 1;
+    const isOneValue = (nodes: Node[], by: (node: Node) => string = textOf): boolean =>
+      new Set(nodes.map(by)).size <= 1;
     if (this.isContentWithSome) {
       const leaves = leavesOf(node);
       if (![...this.names].every((name) => isOneValue(leaves.filter((leaf) => nameOf(leaf) === name)))) return false;
     }
     const nodesOf = (path: Parsed): Node[] => path.evaluate(this.optionsAt(node)).toArray?.() ?? [];
-    return this.compared.length === 0 || withTimeLimit(() => this.compared.map(nodesOf).every(isOneValue));
+    if (this.compared.length === 0) return true;
+    return withTimeLimit(() => this.compared.every(({ path, by }) => isOneValue(nodesOf(path), by)));
   }
 
   /** Throws XPathError if a part of it can never work on a document with this root. */

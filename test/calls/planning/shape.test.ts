@@ -120,6 +120,27 @@ test("a batch whose items come to differ is held to onlyIf again", async () => {
   expect(await memo.byShape(vendor.service, vendor.request(batch(1, 2)))).toBeUndefined();
 });
 
+test("onlyIf sees a new value that it reaches from another element", async () => {
+  const vendor = planner({ onlyIf: "//method/following::text()[1] = 'read'" });
+  const call = (method) => operation("Call", `<method/><value>${method}</value>`);
+  const memo = await memoThatKnows(vendor, call("read"));
+  expect((await memo.byShape(vendor.service, vendor.request(call("read")))).cached).toBeDefined();
+  expect(await memo.byShape(vendor.service, vendor.request(call("write")))).toBeUndefined();
+});
+
+test("onlyIf that asks for a name holds a batch to one name, whatever its values", async () => {
+  const vendor = planner({ onlyIf: "local-name(//Batch/*) = 'Get'" });
+  const batch = (second, n) => operation("Batch", `<Get>1</Get><${second}>${n}</${second}>`);
+  for (const [second, bypass] of [
+    ["Get", undefined],
+    ["Delete", "only-if"],
+  ]) {
+    const memo = await memoThatKnows(vendor, batch(second, 1));
+    expect((await memo.byShape(vendor.service, vendor.request(batch(second, 2)))).bypass).toBe(bypass);
+    for (const n of [1, 2]) expect((await vendor.plan(batch(second, n))).bypass).toBe(bypass);
+  }
+});
+
 test("each password has a shape of its own, from the second time that it comes", async () => {
   const vendor = planner();
   const { service, request, draft } = vendor;
