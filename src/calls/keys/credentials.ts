@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { fitsPattern } from "../../config/patterns.js";
 import type { RawHeaders } from "../../formats/http/headers.js";
 import { type Envelope, isReference } from "../../formats/soap/envelope.js";
@@ -30,6 +31,8 @@ export interface Credentials {
   /** A field only points at its value, which stands elsewhere and may serve other parameters too. */
   indirect: boolean;
 }
+
+const FIELDS_PER_TURN = 100;
 
 /** Throws XPathError. */
 export function credentialsOf(headers: RawHeaders, envelope: Envelope, rule: CredentialRule): Credentials {
@@ -81,6 +84,7 @@ export async function credentialText({ http, blocks, fields }: Credentials): Pro
       positionOf(field),
       isAttribute(field) ? field.value : await canonicalForm([field as Element]),
     ]);
+    if (parts.length % FIELDS_PER_TURN === 0) await nextTurn();
   }
   return JSON.stringify(parts);
 }

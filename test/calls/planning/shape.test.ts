@@ -164,3 +164,11 @@ test("a shape is dropped when a reply changes its operation's rule", async () =>
   service.rules.learn((await memo.byShape(service, next)).operation, { vary: ["x-region"] });
   expect(memo.byShape(service, next)).toBeUndefined();
 });
+
+test("a short request with many credential fields lets other work run while it is planned", async () => {
+  const { plan } = planner({ credentials: "partition", credentialFields: "//pin" });
+  const order = [];
+  setImmediate(() => order.push("other"));
+  await plan(operation("Get", "<pin/>".repeat(500)));
+  expect(order).toEqual(["other"]);
+});
