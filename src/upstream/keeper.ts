@@ -35,6 +35,8 @@ export class Keeper extends http.Agent {
     private readonly opener: http.Agent,
   ) {
     super({ keepAlive: true });
+    // Node 24 would have it keep, with no time limit, a connection that opens after its request was given up.
+    opener.maxFreeSockets = 0;
   }
 
   addRequest(request: http.ClientRequest, options: http.RequestOptions): void {

@@ -1,7 +1,9 @@
 import { once } from "node:events";
 import http from "node:http";
+import { connect } from "node:net";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Connections } from "../../src/upstream/connections.js";
+import { Keeper } from "../../src/upstream/keeper.js";
 
 /** A provider that answers with the number of the connection, and with the Keep-Alive header that it is sent. */
 async function open() {
@@ -20,7 +22,7 @@ async function open() {
   const url = new URL(`http://127.0.0.1:${server.address().port}/`);
   const call = async (stated = "") =>
     Number((await connections.send({ method: "POST", url, headers: [], body: Buffer.from(stated) })).body);
-  return { sockets, connections, call };
+  return { url, sockets, connections, call };
 }
 
 test("calls at one time have a connection each, and later ones reuse those", async () => {
@@ -70,4 +72,16 @@ test("closing ends idle connections, and lets a call under way finish", async ()
   connections.close();
   expect(await underWay).toBeLessThan(2);
   await Promise.all(closed);
+});
+
+test("a connection that opens after its call was given up is closed, as a slow proxy's tunnel may", async () => {
+  const { url } = await open();
+  const socket = connect(Number(url.port), url.hostname);
+  await once(socket, "connect");
+  const opener = new http.Agent({ keepAlive: true });
+  const createConnection = vi.spyOn(opener, "createConnection").mockReturnValue(undefined);
+  const request = http.request(url, { agent: new Keeper("http:", opener) }).destroy();
+  createConnection.mock.calls[0][1](null, socket);
+  await once(request, "error");
+  expect(socket.destroyed).toBe(true);
 });
