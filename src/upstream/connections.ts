@@ -3,7 +3,7 @@ import type { Readable } from "node:stream";
 import type { InFlight } from "../base/in-flight.js";
 import { afterReads } from "../base/turns.js";
 import { formatDuration } from "../config/values.js";
-import { endToEnd, hasAttachments, headerValue, withoutHeaders } from "../formats/http/headers.js";
+import { endToEnd, hasAttachments, headerValue, sparingDisposition, withoutHeaders } from "../formats/http/headers.js";
 import { failureOf, gaveUpOnAnAddress, neverConnected, ProviderFailure } from "./failure.js";
 import { type ConnectionConfig, type Head, Pools } from "./pools.js";
 
@@ -86,6 +86,7 @@ export class Connections {
           response = given.on("error", fail);
           // If the upload fails after an early reply, Node 20 drops its listener first, and the error would end the process.
           if (!request.writableFinished) given.socket.off("error", ignore).on("error", ignore);
+          if (body && !Buffer.isBuffer(body)) given.once("end", () => finishUpload(body, request, timeout));
           const status = given.statusCode as number;
           if (proxy && status === 407) return giveUp(refusedByProxy(status));
           if (status < 200) return giveUp(new ProviderFailure("malformed", `its reply has the status ${status}`));
@@ -121,7 +122,7 @@ export class Connections {
     { holdUntil, inFlight }: { holdUntil: number; inFlight: InFlight | undefined },
     done: (reply: Reply) => void,
   ): void {
-    const [status, headers] = [response.statusCode as number, this.headersOf(response)];
+    const [status, headers] = [response.statusCode as number, sparingDisposition(this.headersOf(response))];
     const chunks: Buffer[] = [];
     let size = 0;
     let hold: NodeJS.Timeout | undefined;
@@ -155,10 +156,11 @@ export class Connections {
 
   /** What the lenient parser lets in must still be fit to send on. */
   private headersOf({ rawHeaders }: http.IncomingMessage): string[] {
-    const sent = endToEnd(rawHeaders);
-    if (!this.config.lenient) return sent;
-    const framed = headerValue(rawHeaders, "transfer-encoding") ? withoutHeaders(sent, "content-length") : sent;
-    return framed.map((text) => text.replace(/[^\t\x20-\x7e\x80-\xff]/g, " ").trim());
+    if (!this.config.lenient) return endToEnd(rawHeaders);
+    // First, since a name may have a space before its colon.
+    const tidy = rawHeaders.map((text) => text.replace(/[^\t\x20-\x7e\x80-\xff]/g, " ").trim());
+    const sent = endToEnd(tidy);
+    return headerValue(tidy, "transfer-encoding") ? withoutHeaders(sent, "content-length") : sent;
   }
 }
 
@@ -174,10 +176,27 @@ function whenConnected(request: http.ClientRequest, work: () => void): void {
 
 function upload(body: Readable, request: http.ClientRequest, timeout: NodeJS.Timeout): void {
   const cutOff = (): unknown => body.readableEnded || request.destroy(new Error("the caller went away"));
+  // What the provider no longer takes is dropped, since many callers read no answer until they have sent it all.
+  request.once("close", () => body.unpipe(request).resume());
   if (body.destroyed) cutOff();
   else
     body
       .on("data", () => timeout.refresh())
       .on("close", cutOff)
       .pipe(request);
+}
+
+/** Once a reply is complete, node:http no longer tells its request of room to write, and the call's timeout is over. */
+function finishUpload(body: Readable, request: http.ClientRequest, silenceMs: number): void {
+  const { socket } = request;
+  if (!socket || request.writableEnded || request.destroyed) return;
+  const silence = setTimeout(() => request.destroy(), silenceMs).unref();
+  const goOn = (): boolean => request.emit("drain");
+  socket.on("drain", goOn);
+  body.on("data", () => silence.refresh());
+  request.once("close", () => {
+    clearTimeout(silence);
+    socket.off("drain", goOn);
+  });
+  goOn();
 }

@@ -4,7 +4,14 @@ import type { Socket } from "node:net";
 import { checkServerIdentity, type PeerCertificate, type SecureContext } from "node:tls";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import type { ServiceConfig } from "../config/schema.js";
-import { endToEnd, headerValue, type RawHeaders, withHeader, withoutHeaders } from "../formats/http/headers.js";
+import {
+  endToEnd,
+  headerValue,
+  type RawHeaders,
+  sparingDisposition,
+  withHeader,
+  withoutHeaders,
+} from "../formats/http/headers.js";
 import { LARGEST_HEADERS } from "./failure.js";
 import { Keeper } from "./keeper.js";
 import { secureContextOf } from "./tls.js";
@@ -85,7 +92,7 @@ export class Pools {
       host,
       port: port || (protocol === "https:" ? 443 : 80),
       path: relay ? url.origin + path : path,
-      headers: sent as unknown as http.OutgoingHttpHeaders,
+      headers: sparingDisposition(sent) as unknown as http.OutgoingHttpHeaders,
       agent: this.agentFor(relay ?? url, tunnel, head),
       secureContext: this.secureContext,
       insecureHTTPParser: this.config.lenient ?? false,

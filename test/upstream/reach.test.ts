@@ -89,6 +89,19 @@ describe("sloppy HTTP", () => {
     expect(lenient).toMatchObject({ status: 200, text: BODY });
   });
 
+  test("with a space before a colon does not pass its hop-by-hop headers on under lenient", async ({ world }) => {
+    const chunks = `${BODY.length.toString(16)}\r\n${BODY}\r\n0\r\n\r\n`;
+    const [, lenient] = await answersTo(world, head("Transfer-Encoding : chunked", "Upgrade : h2c") + chunks);
+    expect(lenient.text).toBe(BODY);
+    expect(lenient.rawHeaders.join()).not.toMatch(/Transfer-Encoding|Upgrade/);
+  });
+
+  test.for(["Zo\xeb", "Zo\xc3\xab"])("with the file name %j keeps its bytes", async (name, { world }) => {
+    const disposition = `attachment; filename="${name}"`;
+    for (const reply of await answersTo(world, head(length, `Content-Disposition: ${disposition}`) + BODY))
+      expect(reply.headers["content-disposition"]).toBe(disposition);
+  });
+
   test.for([
     ["a repeated length", head(length, length) + BODY, /Duplicate Content-Length.*not even lenient/],
     ["no head", BODY, /Expected HTTP.*not even lenient/],

@@ -83,6 +83,13 @@ export function withHeader(headers: RawHeaders, name: string, value: string): st
   return [...headers.slice(0, at + 1), value, ...withoutHeaders(headers.slice(at + 2), lowerCase)];
 }
 
+/** node:http takes a Content-Disposition that follows Content-Length for UTF-8, and changes or refuses its bytes. */
+export function sparingDisposition(headers: string[]): string[] {
+  if (!/[\x80-\xff]/.test(headerValue(headers, "content-disposition") ?? "")) return headers;
+  const at = indexOf(headers, "content-length");
+  return at === -1 ? headers : [...headers.toSpliced(at, 2), ...headers.slice(at, at + 2)];
+}
+
 /** RFC 9110, sections 5.1 and 5.5. */
 export function areWellFormed(headers: RawHeaders): boolean {
   return headers.every((text, at) => (at % 2 === 0 ? /^[\w^`!#$%&'*+.|~-]+$/ : /^[\t\x20-\x7e\x80-\xff]*$/).test(text));

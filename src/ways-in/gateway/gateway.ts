@@ -12,7 +12,7 @@ import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { areWellFormed, hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/pools.js";
-import { accessOf, beginAccess, continueAccess, countRequest } from "../http/access.js";
+import { accessOf, beginAccess, continueAccess, countRequest, endAccess } from "../http/access.js";
 import { readBody, readOrStream } from "../http/bodies.js";
 import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
 import type { Arrived, LaneHandler } from "../http/lane.js";
@@ -77,6 +77,14 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
     }
   }
 
+  /** A streamed reply holds a connection and a place in the throttle, so it ends as soon as its caller has gone. */
+  function respond({ limits }: Service, response: ServerResponse, answer: Answer): Promise<void> | undefined {
+    const { rest } = answer;
+    if (rest) whenLeft(response, () => rest.destroy());
+    if (rest && response.req.socket.destroyed) return void endAccess(response, answer);
+    return sendWithin({ limits, inFlight }, response, answer);
+  }
+
   const inLane: LaneHandler = (request, body, take) => {
     const route = routeOf(request.url ?? "/", services);
     const isPinned = pins.has(request.socket) || authenticatesConnection(request.headers.authorization);
@@ -91,7 +99,7 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
     };
     const send = (answer: Answer): Promise<void> | undefined => {
       const response = suitsLane(answer) && taken.send(answer) ? undefined : leaveLane();
-      if (response) return sendWithin({ limits: service.limits, inFlight }, response, answer);
+      if (response) return respond(service, response, answer);
       answer.rest?.destroy();
       return void access?.answered(answer);
     };
@@ -146,7 +154,7 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
         given.onLeave = (listener) => whenLeft(response, listener);
         const send = (answer: Answer): Promise<void> | undefined => {
           if (suitsLane(answer)) deps.onSmallAnswer(request);
-          return sendWithin({ limits: service.limits, inFlight }, response, answer);
+          return respond(service, response, answer);
         };
         call(service, given, send, (error) => failed(response, error));
       });

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import http from "node:http";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
@@ -5,6 +6,7 @@ import { gunzipSync, gzipSync } from "node:zlib";
 import { expect, onTestFinished, vi } from "vitest";
 import { LaneCall } from "../../../src/ways-in/http/lane-call.js";
 import { test as base, MINUTE } from "../../support/fixtures.js";
+import { connect, listen } from "../../support/http.js";
 import { result, textIn, track } from "../../support/messages.js";
 
 // Calls on a connection that is kept alive take the lane.
@@ -135,5 +137,77 @@ test.for([true, false])(
       return body?.deref() !== undefined;
     };
     await expect.poll(isHeld, { timeout: 3000 }).toBe(false);
+  },
+);
+
+const onTheWire = (body, extra = "") =>
+  `POST /tracking HTTP/1.1\r\nHost: h\r\nContent-Type: text/xml\r\nContent-Length: ${body.length}\r\n${extra}\r\n${body}`;
+
+test.for([
+  ["before it begins", 1],
+  ["while it waits behind another answer", 2],
+])("a streamed reply ends, and is logged, if its caller leaves %s", async ([, calls], { world, provider }) => {
+  const gateway = await world.gateway({ accessLog: true, limits: { reply: "1KB" } });
+  const [callers, answers] = [[], []];
+  const call = gateway.core.calls.call.bind(gateway.core.calls);
+  gateway.core.calls.call = (service, request) => {
+    callers.push(new Promise((resolve) => request.onLeave(resolve)));
+    answers.push(call(service, request));
+    return answers.at(-1);
+  };
+  provider.answer((_call, response) => void response.setHeader("Content-Length", 1e6));
+  const responses = [];
+  provider.server.on("request", (_request, response) => responses.push(response));
+  const socket = connect(gateway.url);
+  for (let number = 1; number <= calls; number++) {
+    socket.write(onTheWire(track(number)));
+    await expect.poll(() => provider.calls).toBe(number);
+  }
+  const begin = () => responses.at(-1).write("<");
+  if (calls > 1) await Promise.all([begin(), answers[1]]);
+  socket.destroy();
+  await Promise.all(callers);
+  if (calls === 1) begin();
+
+  await expect.poll(() => provider.last.socket.destroyed, { timeout: 5000 }).toBe(true);
+  await expect.poll(() => world.logs.filter((line) => line.includes('"msg":"access"'))).toHaveLength(1);
+  expect(world.logs.filter((line) => line.includes('"level":"error"'))).toEqual([]);
+});
+
+test("a file name in a request's Content-Disposition keeps its bytes", async ({ gateway, provider }) => {
+  const disposition = 'attachment; filename="Zo\xeb"';
+  const socket = connect(gateway.url);
+  socket.write(onTheWire(track(1), `Content-Disposition: ${disposition}\r\n`), "latin1");
+  await once(socket, "data");
+  socket.destroy();
+  expect(provider.last?.headers["content-disposition"]).toBe(disposition);
+});
+
+test.for(["reads on", "closes", "stops reading"])(
+  "after an early reply from a provider that %s, the caller can finish its upload and call again",
+  async (then, { world }) => {
+    let received = 0;
+    const origin = http.createServer({ keepAliveTimeout: 0 }, (request, response) => {
+      if (request.headers["content-type"] === "text/xml") return void response.end("next");
+      request.on("data", (chunk) => (received += chunk.length));
+      if (then === "stops reading") request.pause();
+      response.end("early");
+      if (then === "closes") cutOff = () => request.socket.destroy();
+    });
+    let cutOff = () => undefined;
+    world.cleanups.push(() => origin.close().closeAllConnections());
+    const service = { upstream: `http://127.0.0.1:${await listen(origin)}/`, timeout: "2s" };
+    const gateway = await world.gateway({ service, limits: { request: "1KB" } });
+    const upload = onTheWire("x".repeat(16e6)).replace("text/xml", "multipart/related; boundary=b");
+    let text = "";
+    const socket = connect(gateway.url).on("data", (chunk) => (text += chunk));
+    world.cleanups.push(() => socket.destroy());
+
+    socket.write(upload.slice(0, 2000));
+    await expect.poll(() => text).toContain("early");
+    cutOff();
+    socket.write(upload.slice(2000) + onTheWire(track(1)));
+    await expect.poll(() => text, { timeout: 8000 }).toContain("next");
+    if (then === "reads on") await expect.poll(() => received).toBe(16e6);
   },
 );
