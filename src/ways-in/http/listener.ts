@@ -93,13 +93,20 @@ export class Listener {
   /** Lets requests under way finish, for `limitMs` at most. */
   async close(limitMs: number): Promise<void> {
     const { handler, server } = this;
+    const ending = new WeakSet<Socket>();
+    const makeLast = (response: http.ServerResponse): void => {
+      response.shouldKeepAlive = false;
+      ending.add(response.req.socket);
+    };
     if (handler) {
       this.handler = (request, response): void => {
-        response.shouldKeepAlive = false;
+        // It could never be answered, so it is not worked on (RFC 9112, section 9.6).
+        if (ending.has(request.socket)) return;
+        makeLast(response);
         handler(request, response);
       };
     }
-    for (const response of this.lane?.stop() ?? []) response.shouldKeepAlive = false;
+    this.lane?.stop().forEach(makeLast);
     // node:http takes a connection for idle while its last answer is still going out, and `close` calls this too.
     server.closeIdleConnections = (): void => {
       const isSending = [...this.sockets].some((socket) => socket.writableLength > 0);

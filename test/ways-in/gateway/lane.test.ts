@@ -196,10 +196,10 @@ test.for([KNOWN, KNOWN + KNOWN, KNOWN.slice(0, 20), chunked("abcd")])(
   },
 );
 
-test("a stop waits for a call in the lane, and tells its caller that the connection ends", async () => {
+test("a stop waits for a call in the lane, and works on nothing behind the answer that ends the connection", async () => {
   const { server, caller, release } = await waitingInLane();
   const stopped = server.listener.close(60_000);
-  await caller.settle();
+  await caller.send(KNOWN).then(caller.settle);
   release();
   await Promise.all([stopped, caller.closed]);
   expect(caller.text).toMatch(/Connection: close.*"late"/s);
