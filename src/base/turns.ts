@@ -13,3 +13,8 @@ function runAll(): void {
   waiting = [];
   for (const work of due) work();
 }
+
+/** Resolves once the async functions that are under way have run as far as they can without waiting for I/O. */
+export function endOfTurn(): Promise<void> {
+  return new Promise((resolve) => process.nextTick(resolve));
+}

@@ -93,7 +93,7 @@ async function judgeError(read: ReadReply, { meaning, reason }: Classified, call
   const { reply } = read;
   // A reply that was not understood may be a result, with anything in it.
   const isUnderstood = meaning !== "refusal" || reason === "fault" || reason === "refusal";
-  const shared = isUnderstood ? await shareable(read, meaning, call) : undefined;
+  const shared = isUnderstood && call.plan.cached ? await shareable(read, meaning, call) : undefined;
   const value = shared && "value" in shared ? shared.value : undefined;
   if (meaning === "refusal") return { value, ...unstorable(reply, reason) };
   const ofKeyAlone = meaning === "throttled" || !saysUnavailable(reply.status);

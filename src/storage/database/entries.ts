@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { giveWay, within } from "../../base/timing.js";
+import { endOfTurn } from "../../base/turns.js";
 import { json, type Sql, utf8Text } from "./database.js";
 import {
   BROADEST_LISTED,
@@ -86,7 +86,7 @@ export class EntryTable {
     if (last && !last.isSent && last.asked.length < MOST_KEYS_PER_READ) return last;
     const send = async (): Promise<FoundRow[]> => {
       if (last?.isSent) await within(GATHER_MS, last.rows).catch(() => undefined);
-      await nextTurn();
+      await endOfTurn();
       read.isSent = true;
       try {
         return await this.select(read.asked, { anyLength: read.asked.length === 1 });

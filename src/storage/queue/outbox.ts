@@ -52,7 +52,8 @@ const JOB_BYTES = 2 ** 20;
 /** A job goes soon after a quiet spell. Under steady traffic jobs are spaced out, since each costs as much as many calls. */
 const GATHER_MS = 10;
 const SPACING_MS = 200;
-const PAUSE_MS = 40;
+/** A large job is worth its cost sooner. A long write would slow the calls that share a processor with it. */
+const LARGE_SPACING_MS = 80;
 const RETRY_MS = 250;
 /** From this size, a job's way through the queue costs about as much as storing it. */
 const LARGE_JOB = 64 * 1024;
@@ -200,14 +201,14 @@ export class Outbox {
     this.sending = undefined;
   }
 
-  /** Waits until the next job is due or full, or the burst that has made it large is over. */
+  /** Waits until the next job is due or full. */
   private async gather(): Promise<void> {
-    const dueAt = Math.max(performance.now() + GATHER_MS, this.sentAt + SPACING_MS);
-    while (this.bytes < JOB_BYTES && performance.now() < dueAt) {
-      const before = this.bytes;
-      await delay(Math.min(PAUSE_MS, dueAt - performance.now()));
-      if (this.bytes === before && before >= LARGE_JOB) return;
-    }
+    const earliest = performance.now() + GATHER_MS;
+    const leftMs = (): number => {
+      const spacing = this.bytes >= LARGE_JOB ? LARGE_SPACING_MS : SPACING_MS;
+      return Math.max(earliest, this.sentAt + spacing) - performance.now();
+    };
+    while (this.bytes < JOB_BYTES && leftMs() > 0) await delay(Math.min(LARGE_SPACING_MS / 2, leftMs()));
   }
 
   /** A large job skips the queue while the tables keep up. Once they fall behind, the queue takes the burst. */
