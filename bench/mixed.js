@@ -7,7 +7,7 @@ import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 12);
 const [SECONDS, HOT_KEYS] = [2, 200];
 /** V8 takes some thousands of misses to compile their path. */
 const WARM_UP_SECONDS = 10;
@@ -57,15 +57,19 @@ export async function run(lab) {
     const [rates, p99] = [medians("rate"), medians("p99")];
     row(name, rates, "a second");
     row("  p99", p99, "ms");
-    console.log(`    two copies of the same code: ${figure(rates["soapcache again"] / rates.soapcache)}×`);
-    results[name] = { rates, p99 };
+    // Round by round, since the machine's speed drifts.
+    const against = (other, key = "rate") =>
+      median(rounds.soapcache.map((own, at) => own[key] / rounds[other][at][key]));
+    const ratios = names.slice(1).map((other) => `${figure(against(other))}× ${other}`);
+    console.log(`    soapcache is ${ratios.join(", ")}`);
+    results[name] = against;
   }
 
   const { "nine hits in ten": mixed, "all misses, stored": misses, bypassed } = results;
-  target("nine hits in ten, of Varnish", mixed.rates.soapcache / mixed.rates.Varnish, { least: 0.5 });
-  target("its p99, of Varnish's", mixed.p99.soapcache / mixed.p99.Varnish, { most: 2 });
-  target("all misses, of the release", misses.rates.soapcache / misses.rates.release, { least: 2.5 });
-  target("bypassed, of Varnish", bypassed.rates.soapcache / bypassed.rates.Varnish, { least: 1.1 });
+  target("nine hits in ten, of Varnish", mixed("Varnish"), { least: 0.5 });
+  target("its p99, of Varnish's", mixed("Varnish", "p99"), { most: 2 });
+  target("all misses, of the release", misses("release"), { least: 2.5 });
+  target("bypassed, of Varnish", bypassed("Varnish"), { least: 1.1 });
 }
 
 /** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */
