@@ -12,7 +12,10 @@ export type { Sql };
 export type PoolOptions = DriverOptions & { needs?: Needs };
 
 const VARCHAR = 1043;
-/** For `utf8Text`. */
+/**
+ * For `utf8Text`, on the cache's pools alone. With a type of ours the driver waits for each new statement's description
+ * before it binds, which hangs behind a pooler in transaction or statement mode.
+ */
 const TYPES = {
   utf8: { to: VARCHAR, from: [], serialize: (text: unknown) => (Buffer.isBuffer(text) ? text : String(text)) },
 } as unknown as NonNullable<DriverOptions["types"]>;
@@ -34,7 +37,6 @@ export function createPool(url: string, purpose: string, { needs = "reads", ...o
     backoff: () => 0.1,
     fetch_types: false,
     onnotice: () => undefined,
-    types: TYPES,
     ...options,
   });
 }
@@ -45,6 +47,7 @@ export function createCachePool(url: string, purpose: string, options: PoolOptio
   const isScarce = knowledgeOf(settingsOf(url)).isPooled && options.max_lifetime !== null;
   return createPool(url, purpose, {
     needs: "session",
+    types: TYPES,
     ...options,
     ...(isScarce && { max: Math.min(options.max, 2), idle_timeout: 3 }),
     connection: { ...OWN_SESSION, ...options.connection },
