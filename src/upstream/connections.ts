@@ -1,5 +1,6 @@
 import type http from "node:http";
 import type { Readable } from "node:stream";
+import { joined } from "../base/bytes.js";
 import type { InFlight } from "../base/in-flight.js";
 import { afterReads } from "../base/turns.js";
 import { formatDuration } from "../config/values.js";
@@ -137,10 +138,7 @@ export class Connections {
       for (const chunk of letGo().reverse()) response.unshift(chunk);
       done({ status, headers, body: Buffer.alloc(0), rest: response });
     };
-    const onEnd = (): void => {
-      const all = letGo();
-      done({ status, headers, body: all.length === 1 ? (all[0] as Buffer) : Buffer.concat(all) });
-    };
+    const onEnd = (): void => done({ status, headers, body: joined(letGo()) });
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
       size += chunk.length;

@@ -1,4 +1,5 @@
 import { isUtf8 } from "node:buffer";
+import { joined } from "../../base/bytes.js";
 import { giveWay, within } from "../../base/timing.js";
 import { endOfTurn } from "../../base/turns.js";
 import { json, type Sql, utf8Text } from "./database.js";
@@ -149,7 +150,7 @@ export class EntryTable {
       return { bodyStart: size - body.length, bodyLength: body.length, ...head };
     });
     await giveWay({ length: size });
-    const bytes = bodies.length > 1 ? Buffer.concat(bodies) : bodies[0];
+    const bytes = bodies.length > 0 ? joined(bodies) : undefined;
     // The driver sends only text, and would make hex of a bytea. Most bodies are text as they are.
     const isText = !!bytes && isUtf8(bytes) && !bytes.includes(0);
     const parameters = [json(heads), isText ? utf8Text(this.sql, bytes) : (bytes?.toString("base64") ?? null)];

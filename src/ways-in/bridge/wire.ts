@@ -1,3 +1,5 @@
+import { joined } from "../../base/bytes.js";
+
 // The framing of PostgreSQL's frontend/backend protocol, version 3.0: "Message Formats" in its manual.
 
 export interface Message {
@@ -37,7 +39,7 @@ export class Framer {
     if (length > limit) throw new ProtocolViolation(`a message is larger than the bridge's limit of ${limit} bytes`);
     if (this.size < start + length) return undefined;
 
-    const all = this.chunks.length === 1 ? (this.chunks[0] as Buffer) : Buffer.concat(this.chunks);
+    const all = joined(this.chunks);
     this.size -= start + length;
     this.chunks = this.size > 0 ? [all.subarray(start + length)] : [];
     return { type: all.toString("latin1", 0, start), body: all.subarray(start + 4, start + length) };

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
+import { joined } from "../../base/bytes.js";
 import { roomSoon } from "../../base/in-flight.js";
 import { afterReads } from "../../base/turns.js";
 import { Refusal } from "../../calls/request.js";
@@ -120,8 +121,7 @@ class Arrival {
   };
 
   private readonly onEnd = (): void => {
-    const chunks = this.stop();
-    this.done(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks));
+    this.done(joined(this.stop()));
   };
 }
 
