@@ -48,7 +48,7 @@ declare
   ids bytea[];
   is_whole boolean;
   known bytea[];
-  fresh bytea[] := '{}';
+  new_ids bytea[];
   keys_differ boolean;
   log soapcache_private.state;
   turn soapcache_private.arrival[];
@@ -82,9 +82,9 @@ begin
 
   keys_differ := cardinality(ids) = cardinality(arrivals);
   if keys_differ and cardinality(known) < cardinality(ids) then
-    fresh := soapcache_private.put_new(arrivals, known, log.epoch);
-    arrivals := case when cardinality(fresh) = cardinality(ids) then '{}'
-      else array(select a from unnest(arrivals) a where id not in (select unnest(fresh))) end;
+    new_ids := soapcache_private.put_new(arrivals, known, log.epoch);
+    arrivals := case when cardinality(new_ids) = cardinality(ids) then '{}'
+      else array(select a from unnest(arrivals) a where id not in (select unnest(new_ids))) end;
   end if;
 
   -- A key's replies take turns, oldest first.

@@ -93,8 +93,10 @@ export function perCallValuesOf(
         const { field, value, selected } = found;
         selected.push(node);
         field.rules.push({ rule, direct: leaf === node });
-        field.secret = isSecret(field.name, value.trim(), standingOf(leaf)) && !isExempt(field.name);
-        found.mayTurnSecret = !field.secret && mayBeSecret(field.name, standingOf(leaf)) && !isExempt(field.name);
+        if (isExempt(field.name)) continue;
+        const standing = standingOf(leaf);
+        field.secret = isSecret(field.name, value.trim(), standing);
+        found.mayTurnSecret = !field.secret && mayBeSecret(field.name, standing);
       }
     }
   }

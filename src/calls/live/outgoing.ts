@@ -66,8 +66,11 @@ const targets = new WeakMap<Service, (path: string) => Target>();
 
 /** The provider's URL for a path suffix and query. Throws Refusal. */
 function usualTarget(service: Service, path: string): Target {
-  const targetOf = targets.get(service) ?? remembered((given) => targetBelow(service.upstream, ...partsOf(given)));
-  targets.set(service, targetOf);
+  let targetOf = targets.get(service);
+  if (!targetOf) {
+    targetOf = remembered((given) => targetBelow(service.upstream, ...partsOf(given)));
+    targets.set(service, targetOf);
+  }
   return targetOf(path);
 }
 
