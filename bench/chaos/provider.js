@@ -43,7 +43,23 @@ let manner = "good";
 /** Since the manner last changed. */
 let reads = 0;
 
+/** By name. Whichever side comes first waits for the other. */
+const meetings = new Map();
+function meet(name) {
+  return new Promise((resolve) => {
+    const other = meetings.get(name);
+    if (!other) return meetings.set(name, resolve);
+    other();
+    resolve();
+  });
+}
+
 async function answer(request, response) {
+  if (request.method === "GET") {
+    await meet(request.url.slice(1));
+    response.end();
+    return;
+  }
   if (request.method === "PUT") {
     manner = request.url.slice(1);
     response.end(String(reads));
@@ -65,6 +81,10 @@ async function answer(request, response) {
   const body = envelope(most ? `<Shelf>${result}<books>${books.join("")}</books></Shelf>` : result + padding, header);
   // A reply that was read before a change may so arrive after that change's invalidation.
   if (operation.startsWith("Get")) await delay(20 * Math.random());
+  if (key.startsWith("held") && !versions.has(key)) {
+    await meet(`arrived/${key}`);
+    await meet(`release/${key}`);
+  }
   MANNERS[manner](response, body);
 }
 

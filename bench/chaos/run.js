@@ -21,6 +21,8 @@ const { values: options } = parseArgs({
   },
 });
 const MOST_MB = MEMORY_MB + IN_FLIGHT_MB + 250;
+/** On each gateway. Enough for both kinds of invalidation, by request and on a reply. */
+const FORCED_RACES = 10;
 
 /** Callers who send a megabyte and leave, and callers who stop reading a large hit. Each fault ends with them gone. */
 function callerFaults(traffic, manner) {
@@ -149,6 +151,7 @@ async function run(lab) {
   const model = new Model();
   const traffic = new Traffic(system.parts, model, random);
   await recovered(system, traffic);
+  for (const gateway of GATEWAYS) for (let race = 0; race < FORCED_RACES; race++) await traffic.overtake(gateway);
   const calling = traffic.run();
   let peakMb = 0;
   const sampling = setInterval(() => {

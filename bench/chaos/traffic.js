@@ -67,6 +67,18 @@ export class Traffic {
     this.model.changed(key, { version, gateway, durable: isDirect });
   }
 
+  /** Forces the race that the other callers only happen on: a key changes while the provider holds a reply for it. */
+  async overtake(gateway) {
+    const key = `held${this.random.below(1e9)}`;
+    const meet = (point) => fetch(`${this.parts.provider.child.url}/${point}/${key}`);
+    const overtaken = this.read(gateway, key, USERS[0]);
+    await meet("arrived");
+    await this.change(key, gateway);
+    await meet("release");
+    await overtaken;
+    await this.read(gateway, key, USERS[0]);
+  }
+
   /** Resolves once `running` is false. */
   run() {
     const { random } = this;
