@@ -1,3 +1,5 @@
+import { detach } from "./detach.js";
+
 /** Callers choose the texts, so both their number and their length are bounded. */
 const MOST_TEXTS = 2000;
 const LONGEST_TEXT = 200;
@@ -10,8 +12,7 @@ export function remembered<Result>(work: (text: string) => Result): (text: strin
     if (found !== undefined) return found;
     if (text.length > LONGEST_TEXT) return work(text);
     if (known.size >= MOST_TEXTS) known.clear();
-    // A substring would keep its whole message alive.
-    const copy = structuredClone(text);
+    const copy = detach(text);
     const result = work(copy);
     known.set(copy, result);
     return result;

@@ -1,7 +1,7 @@
+import { detach } from "../../base/detach.js";
 import { sha256 } from "../../base/digest.js";
 import { wordsOf } from "../../base/words.js";
 import { looksRandom } from "../keys/secret-names.js";
-import { detach } from "../planning/plan.js";
 
 // A stored path starts with its side, as in request/Envelope/Body/GetRate/@id or http/x-tenant. A step that starts
 // with "#" is no field, but a fact about the message.

@@ -1,7 +1,8 @@
 import { LRUCache } from "lru-cache";
+import { detach } from "../../base/detach.js";
 import type { CallRequest } from "../request.js";
 import type { Service } from "../service.js";
-import { detach, type Plan } from "./plan.js";
+import type { Plan } from "./plan.js";
 import type { Draft } from "./planner.js";
 import { FIXED, isLiteral, type Layout, type Print, printOf, Sightings, textOf, withFixedValues } from "./prints.js";
 import { fieldAt, Shape, withValues } from "./shape.js";

@@ -86,9 +86,3 @@ export function secretsOf({ secrets, rule, fields, values }: Plan): Secret[] {
   const perCall = fields.flatMap(({ secret, name }, at) => (secret ? { name, value: values[at]?.trim() ?? "" } : []));
   return [...secrets, ...perCall, ...(rule ? notExempt(rule.secrets, rule.credentials) : [])];
 }
-
-/** A substring keeps the whole request's text alive in V8. A copy does not. */
-export function detach<T>(value: T): T {
-  if (Array.isArray(value) && value.length === 0) return value;
-  return JSON.parse(JSON.stringify(value));
-}

@@ -1,3 +1,4 @@
+import { detach } from "../../base/detach.js";
 import type { Demand } from "../../cache/lookup/freshness.js";
 import { changeLabels } from "../../cache/sources/labels.js";
 import { contentCodings, preferredCoding } from "../../formats/http/compression.js";
@@ -19,7 +20,7 @@ import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
 import { demandOf } from "./demand.js";
-import { detach, type Plan, type Slot } from "./plan.js";
+import type { Plan, Slot } from "./plan.js";
 import { frameOf, questionIn } from "./question.js";
 import { usesIn } from "./rows.js";
 import type { Basis } from "./shape.js";

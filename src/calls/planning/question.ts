@@ -1,3 +1,4 @@
+import { detach } from "../../base/detach.js";
 import { digestOf } from "../../base/digest.js";
 import { redactUrl } from "../../base/errors.js";
 import type { Demand } from "../../cache/lookup/freshness.js";
@@ -20,7 +21,7 @@ import { isTracingBlock } from "../keys/variant.js";
 import type { Reason } from "../reasons.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
-import { type Cached, detach } from "./plan.js";
+import type { Cached } from "./plan.js";
 import { usesIn } from "./rows.js";
 import { Search } from "./search.js";
 

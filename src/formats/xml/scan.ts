@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { SaxesParser, type SaxesTagNS } from "saxes";
+import { detach } from "../../base/detach.js";
 import { PLAIN_DEPTH, plainLength } from "./plain.js";
 
 export type Tag = SaxesTagNS;
@@ -86,17 +87,18 @@ export async function scan(text: string, visitor: Visitor, options: ScanOptions)
     return (prefix === "" || !!namespace) && !!visitor.ignores?.(namespace ?? "");
   };
   const { skimFrom = 0 } = options;
+  /** Steps over plain content, and gives its length. */
+  const skimOneRun = (): number => {
+    const run = plainLength(text.slice(skimFrom + skimmed), isIgnored);
+    skimmed += run;
+    return run;
+  };
 
   try {
     if (skimFrom > 0) {
       parser.write(text.slice(0, skimFrom));
       const maySkim = contentStart === skimFrom && depth + PLAIN_DEPTH <= options.maxDepth;
-      for (let goesOn = maySkim; goesOn; ) {
-        const run = plainLength(text.slice(skimFrom + skimmed), isIgnored);
-        skimmed += run;
-        goesOn = run > ONE_TURN;
-        if (goesOn) await nextTurn();
-      }
+      while (maySkim && skimOneRun() > ONE_TURN) await nextTurn();
     }
     const rest = skimFrom + skimmed;
     const isShort = text.length - rest <= ONE_TURN;
@@ -125,7 +127,7 @@ function takeText(parser: SaxesParser<{ xmlns: true }>): string {
   const pending = parser as unknown as { text: string };
   const { text } = pending;
   pending.text = "";
-  return structuredClone(text);
+  return detach(text);
 }
 
 function checkProlog(prolog: string, version: string | undefined, { allowDoctype }: ScanOptions): void {
