@@ -69,9 +69,13 @@ export function withoutHeaders(headers: RawHeaders, ...names: string[]): string[
   return filterHeaders(headers, (name) => !names.includes(name));
 }
 
-export function endToEnd(headers: RawHeaders): string[] {
+/** Without the headers that are for one hop alone, and any `others`. */
+export function endToEnd(headers: RawHeaders, ...others: string[]): string[] {
   const named = headerTokens(headers, "connection");
-  return filterHeaders(headers, (name) => !HOP_BY_HOP.includes(name) && !named.includes(name));
+  return filterHeaders(
+    headers,
+    (name) => !HOP_BY_HOP.includes(name) && !named.includes(name) && !others.includes(name),
+  );
 }
 
 /** Sets a header, in the place and spelling of the one that it replaces. */
@@ -91,8 +95,11 @@ export function sparingDisposition(headers: string[]): string[] {
 }
 
 /** RFC 9110, sections 5.1 and 5.5. */
+const NAME = /^[\w^`!#$%&'*+.|~-]+$/;
+const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
+
 export function areWellFormed(headers: RawHeaders): boolean {
-  return headers.every((text, at) => (at % 2 === 0 ? /^[\w^`!#$%&'*+.|~-]+$/ : /^[\t\x20-\x7e\x80-\xff]*$/).test(text));
+  return headers.every((text, at) => (at % 2 === 0 ? NAME : VALUE).test(text));
 }
 
 export interface MediaType {
