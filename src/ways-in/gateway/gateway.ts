@@ -12,7 +12,7 @@ import type { Service } from "../../calls/service.js";
 import type { Services } from "../../calls/services.js";
 import { areWellFormed, hasAttachments } from "../../formats/http/headers.js";
 import { PinnedConnection } from "../../upstream/pools.js";
-import { accessOf, beginAccess, continueAccess, countRequest, endAccess } from "../http/access.js";
+import { accessOf, beginAccess, continueAccess, countRequest } from "../http/access.js";
 import { readBody, readOrStream } from "../http/bodies.js";
 import { callerUrl, localUrl, refusalAnswer, sendAnswer, sendRefusal, sendWithin, whenLeft } from "../http/exchange.js";
 import type { Arrived, LaneHandler } from "../http/lane.js";
@@ -77,14 +77,6 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
     }
   }
 
-  /** A streamed reply holds a connection and a place in the throttle, so it ends as soon as its caller has gone. */
-  function respond({ limits }: Service, response: ServerResponse, answer: Answer): Promise<void> | undefined {
-    const { rest } = answer;
-    if (rest) whenLeft(response, () => rest.destroy());
-    if (rest && response.req.socket.destroyed) return void endAccess(response, answer);
-    return sendWithin({ limits, inFlight }, response, answer);
-  }
-
   const inLane: LaneHandler = (request, body, take) => {
     const route = routeOf(request.url ?? "/", services);
     const isPinned = pins.has(request.socket) || authenticatesConnection(request.headers.authorization);
@@ -98,8 +90,9 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
       return response;
     };
     const send = (answer: Answer): Promise<void> | undefined => {
-      const response = suitsLane(answer) && taken.send(answer) ? undefined : leaveLane();
-      if (response) return respond(service, response, answer);
+      const isSent = isSmall(answer) && hasFitHeaders(answer) && taken.send(answer);
+      const response = isSent ? undefined : leaveLane();
+      if (response) return sendWithin({ limits: service.limits, inFlight }, response, answer);
       answer.rest?.destroy();
       return void access?.answered(answer);
     };
@@ -153,8 +146,8 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
         given.pinned = pinned;
         given.onLeave = (listener) => whenLeft(response, listener);
         const send = (answer: Answer): Promise<void> | undefined => {
-          if (suitsLane(answer)) deps.onSmallAnswer(request);
-          return respond(service, response, answer);
+          if (isSmall(answer)) deps.onSmallAnswer(request);
+          return sendWithin({ limits: service.limits, inFlight }, response, answer);
         };
         call(service, given, send, (error) => failed(response, error));
       });
@@ -173,8 +166,12 @@ export function gatewayHandlers(deps: GatewayDeps): { inFull: RequestListener; i
   return { inFull, inLane };
 }
 
-/** It is all there, `limits.inFlight` need not count it while it goes out, and node:http would refuse no header of it. */
-function suitsLane(answer: Answer): boolean {
-  const isSmall = !answer.rest && !answer.pieces && answer.body.length <= SMALL_MESSAGE;
-  return isSmall && (answer.verdict.outcome === "fresh" || areWellFormed(answer.headers));
+/** It is all there, and `limits.inFlight` need not count it while it goes out. */
+function isSmall(answer: Answer): boolean {
+  return !answer.rest && !answer.pieces && answer.body.length <= SMALL_MESSAGE;
+}
+
+/** node:http would refuse none of them. */
+function hasFitHeaders({ verdict, headers }: Answer): boolean {
+  return verdict.outcome === "fresh" || areWellFormed(headers);
 }

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import { pipeline } from "node:stream";
+import { pipeline, type Readable } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import { type InFlight, roomSoon, SMALL_MESSAGE } from "../../base/in-flight.js";
 import { overloaded } from "../../calls/live/admission.js";
@@ -38,8 +38,7 @@ export function sendWithin(
   response: ServerResponse,
   answer: Answer,
 ): Promise<void> | undefined {
-  // A stream's silence may be the provider's, which has a timeout of its own.
-  if (answer.rest) response.setTimeout(limits.slowSender, () => response.writableLength > 0 && response.destroy());
+  if (answer.rest) return void sendStream(limits, response, answer, answer.rest);
   const bytes = answer.shared ?? answer.body;
   if (!inFlight || bytes.length <= SMALL_MESSAGE) return void sendAnswer(response, answer);
   const send = (): void => {
@@ -62,6 +61,15 @@ export function sendWithin(
   });
 }
 
+/** It holds a connection and a place in the throttle, so it ends as soon as its caller has gone. */
+function sendStream({ slowSender }: Limits, response: ServerResponse, answer: Answer, rest: Readable): void {
+  whenLeft(response, () => rest.destroy());
+  if (response.req.socket.destroyed) return void endAccess(response, answer);
+  // A stream's silence may be the provider's, which has a timeout of its own.
+  response.setTimeout(slowSender, () => response.writableLength > 0 && response.destroy());
+  sendAnswer(response, answer);
+}
+
 /** A pipelined response that never got its turn has no "close" of its own. */
 function whenClosed(response: ServerResponse, listener: () => void): void {
   const { socket } = response.req;
@@ -71,7 +79,8 @@ function whenClosed(response: ServerResponse, listener: () => void): void {
     listener();
   };
   response.on("close", closed);
-  if (!response.socket) socket.on("close", closed);
+  // There is a listener for each call in the pipeline, and Node would take more than ten for a leak.
+  if (!response.socket) socket.setMaxListeners(0).on("close", closed);
 }
 
 /** Calls the listener if the caller goes away before the answer is written. */

@@ -174,6 +174,22 @@ test.for([
   expect(world.logs.filter((line) => line.includes('"level":"error"'))).toEqual([]);
 });
 
+test("a long pipeline of misses is answered in order, with no warning from Node", async ({ gateway, provider }) => {
+  const warn = vi.spyOn(process, "emitWarning");
+  onTestFinished(() => warn.mockRestore());
+  const numbers = Array.from({ length: 20 }, (_, at) => at + 1);
+  const holds = numbers.map(() => provider.holdNextReply());
+  const socket = connect(gateway.url);
+  let text = "";
+  socket.on("data", (chunk) => (text += chunk)).write(numbers.map((number) => onTheWire(track(number))).join(""));
+  await Promise.all(holds.map(({ arrived }) => arrived));
+  for (const hold of holds.toReversed()) hold.release();
+
+  await expect.poll(() => [...text.matchAll(/>(\d+)#\d+</g)].map(([, number]) => Number(number))).toEqual(numbers);
+  socket.destroy();
+  expect(warn).not.toHaveBeenCalled();
+});
+
 test("a file name in a request's Content-Disposition keeps its bytes", async ({ gateway, provider }) => {
   const disposition = 'attachment; filename="Zo\xeb"';
   const socket = connect(gateway.url);

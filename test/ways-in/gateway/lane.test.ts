@@ -172,6 +172,26 @@ test("an answer in the lane never overtakes one that is being worked on", async 
   await expect.poll(() => caller.text).toMatch(/"slow".*"abcd"/s);
 });
 
+test("answers that go out together stay whole, however they fall on the lane's buffers", async () => {
+  const barrier = new AbortController();
+  const server = await echoServer({ hasLane: true, hold: () => once(barrier.signal, "abort") });
+  const bodyOf = (start, at) => start + String(at).repeat(25_000);
+  const callers = [];
+  for (let at = 0; at < 7; at++) {
+    const caller = await dial(server);
+    for (let call = 0; call < 4; call++) await caller.send(post(bodyOf("soon", at))).then(caller.settle);
+    caller.text = "";
+    callers.push(caller);
+  }
+  server.inLane = 0;
+  for (const [at, caller] of callers.entries()) await caller.send(post(bodyOf("late", at)));
+  barrier.abort();
+
+  for (const [at, caller] of callers.entries())
+    await expect.poll(() => caller.text.endsWith(`"${bodyOf("late", at)}"]`)).toBe(true);
+  expect(server.inLane).toBe(7);
+});
+
 /** A connection whose call waits in the lane until it is released. */
 async function waitingInLane() {
   const barrier = new AbortController();
