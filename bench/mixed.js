@@ -12,6 +12,9 @@ const [SECONDS, HOT_KEYS] = [2, 200];
 /** V8 takes some thousands of misses to compile their path. */
 const WARM_UP_SECONDS = 10;
 
+const COPIES = ["soapcache", "soapcache again"];
+const APART = "soapcache with PostgreSQL on the other core";
+
 /** The share of calls for a key that no call has had, and the path and operation that no contender caches. */
 const WORKLOADS = {
   "nine hits in ten": { newKeys: 0.1 },
@@ -32,37 +35,36 @@ export async function run(lab) {
     const stored = async () => Number((await sql`select entry_count from soapcache_private.state`)[0].entry_count);
     return { url: `${url}/s`, stored, rest: () => sql`checkpoint` };
   };
+  // Each copy of ours runs next to Varnish, since the machine's speed drifts.
   const caches = {
-    soapcache: await gateway(),
     release: await gateway(releaseCli(lab)),
-    nginx: await startNginx(lab, provider),
+    soapcache: await gateway(),
     Varnish: await startVarnish(lab, provider),
     "soapcache again": await gateway(),
+    nginx: await startNginx(lab, provider),
   };
-  const proxy = await startBareProxy(lab, provider);
+  const controls = {
+    "nine hits in ten": { [APART]: { ...caches.soapcache, databaseCore: 1 } },
+    bypassed: { "bare node:http": await startBareProxy(lab, provider) },
+  };
 
   const results = {};
   for (const [name, workload] of Object.entries(WORKLOADS)) {
-    const contenders = workload.operation ? { ...caches, "bare node:http": proxy } : caches;
-    const rounds = Object.fromEntries(Object.keys(contenders).map((one) => [one, []]));
-    const names = Object.keys(contenders);
-    for (const one of names) await load(lab, provider, contenders[one], workload, WARM_UP_SECONDS);
-    for (let round = 0; round < ROUNDS; round++) {
-      for (const one of round % 2 ? names.toReversed() : names) {
-        rounds[one].push(await load(lab, provider, contenders[one], workload));
-      }
-    }
+    const rounds = await roundsOf(lab, provider, { ...caches, ...controls[name] }, workload);
     const medians = (key) =>
       Object.fromEntries(Object.entries(rounds).map(([one, all]) => [one, median(all.map((round) => round[key]))]));
-    const [rates, p99] = [medians("rate"), medians("p99")];
-    row(name, rates, "a second");
-    row("  p99", p99, "ms");
-    // Round by round, since the machine's speed drifts.
-    const against = (other, key = "rate") =>
-      median(rounds.soapcache.map((own, at) => own[key] / rounds[other][at][key]));
-    const ratios = names.slice(1).map((other) => `${figure(against(other))}× ${other}`);
+    row(name, medians("rate"), "a second");
+    row("  p99", medians("p99"), "ms");
+    const ratio = (some, other, key = "rate") =>
+      median(some.flatMap((one) => rounds[one].map((own, at) => own[key] / rounds[other][at][key])));
+    const ratios = ["release", "Varnish", "nginx"].map((other) => `${figure(ratio(COPIES, other))}× ${other}`);
     console.log(`    soapcache is ${ratios.join(", ")}`);
-    results[name] = against;
+    console.log(`    one copy is ${figure(ratio(["soapcache"], "soapcache again"))}× the other`);
+    for (const control of Object.keys(controls[name] ?? {})) {
+      const [rate, p99] = ["rate", "p99"].map((key) => figure(ratio([control], "Varnish", key)));
+      console.log(`    ${control}: ${rate}× Varnish, with ${p99}× its p99`);
+    }
+    results[name] = (other, key) => ratio(COPIES, other, key);
   }
 
   const { "nine hits in ten": mixed, "all misses, stored": misses, bypassed } = results;
@@ -70,6 +72,24 @@ export async function run(lab) {
   target("its p99, of Varnish's", mixed("Varnish", "p99"), { most: 2 });
   target("all misses, of the release", misses("release"), { least: 2.5 });
   target("bypassed, of Varnish", bypassed("Varnish"), { least: 1.1 });
+}
+
+/** By contender, the figures of each round. */
+async function roundsOf(lab, provider, contenders, workload) {
+  const names = Object.keys(contenders);
+  const rounds = Object.fromEntries(names.map((name) => [name, []]));
+  const measure = async (name, seconds) => {
+    const { databaseCore } = contenders[name];
+    if (databaseCore) await lab.pinDatabase(databaseCore);
+    const figures = await load(lab, provider, contenders[name], workload, seconds);
+    if (databaseCore) await lab.pinDatabase(0);
+    return figures;
+  };
+  for (const name of names) if (name !== APART) await measure(name, WARM_UP_SECONDS);
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const name of round % 2 ? names.toReversed() : names) rounds[name].push(await measure(name));
+  }
+  return rounds;
 }
 
 /** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */

@@ -75,7 +75,8 @@ export class Lab {
 
   /** Keeps all of PostgreSQL on one core. The processes that it starts later inherit that. */
   async pinDatabase(core) {
-    const sql = this.connect(this.server.url);
+    this.pinning ??= this.connect(this.server.url);
+    const sql = this.pinning;
     const pids = (await sql`select pid from pg_stat_activity`).map(({ pid }) => pid);
     const postmaster = Number(/^\d+/.exec((await sql`select pg_read_file('postmaster.pid') as text`)[0].text));
     for (const pid of [postmaster, ...pids]) spawnSync("taskset", ["-cp", String(core), String(pid)]);
