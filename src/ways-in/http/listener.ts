@@ -21,6 +21,8 @@ export interface ListenerOptions {
 
 /** Longer than the idle time of common load balancers, so that they close first and never send into a closing socket. */
 const KEEP_ALIVE_MS = 75_000;
+/** A caller who has had its last answer and is silent for this long has given up sending. */
+const LINGER_MS = 1000;
 
 /** Binds a server. Throws UserError. */
 export async function bind(server: Server, { host, port }: Address, setting: string): Promise<Address> {
@@ -67,6 +69,7 @@ export class Listener {
     this.server.on(tls ? "secureConnection" : "connection", (socket: Socket) => {
       this.sockets.add(socket);
       socket.on("close", () => this.sockets.delete(socket));
+      if (tls) readAsStream(socket);
     });
     const onRequest: http.RequestListener = (request, response) => {
       if (this.handler) this.handler(request, response);
@@ -101,7 +104,7 @@ export class Listener {
     if (handler) {
       this.handler = (request, response): void => {
         // It could never be answered, so it is not worked on (RFC 9112, section 9.6).
-        if (ending.has(request.socket)) return;
+        if (ending.has(request.socket)) return void discard(request);
         makeLast(response);
         handler(request, response);
       };
@@ -118,4 +121,19 @@ export class Listener {
     clearInterval(reaper);
     server.closeAllConnections();
   }
+}
+
+/** Closing with bytes unread resets the connection, and what has not gone out of its last answer is lost. */
+function discard(request: http.IncomingMessage): void {
+  const { socket } = request.resume();
+  socket.destroySoon = (): void => void socket.end().setTimeout(LINGER_MS);
+}
+
+/**
+ * TLS hands on all the records of a read even once node:http has paused its parser, which then drops the connection
+ * with HPE_PAUSED. A listener for "data" makes node:http read through the stream, where they wait.
+ */
+function readAsStream(socket: Socket): void {
+  const listener = (): void => undefined;
+  socket.on("data", listener).off("data", listener);
 }

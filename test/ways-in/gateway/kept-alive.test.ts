@@ -1,10 +1,12 @@
 import { once } from "node:events";
 import http from "node:http";
+import tls from "node:tls";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { expect, onTestFinished, vi } from "vitest";
 import { LaneCall } from "../../../src/ways-in/http/lane-call.js";
+import { certificate } from "../../support/certificate.js";
 import { test as base, MINUTE } from "../../support/fixtures.js";
 import { connect, listen } from "../../support/http.js";
 import { result, textIn, track } from "../../support/messages.js";
@@ -227,3 +229,50 @@ test.for(["reads on", "closes", "stops reading"])(
     if (then === "reads on") await expect.poll(() => received).toBe(16e6);
   },
 );
+
+test("a stop does not reset a connection, and so cut its last answer, while a further request is being sent", async ({
+  gateway,
+  provider,
+}) => {
+  const socket = connect(gateway.url);
+  const [held, next] = [provider.holdNextReply(), onTheWire("x".repeat(16e6))];
+  let text = "";
+  socket.allowHalfOpen = true;
+  socket.on("data", (chunk) => (text += chunk)).write(onTheWire(track(1)));
+  await held.arrived;
+  const close = vi.spyOn(http.Server.prototype, "close");
+  onTestFinished(() => close.mockRestore());
+  const stopped = gateway.stop();
+  await expect.poll(() => close).toHaveBeenCalled();
+  const arrived = once(close.mock.contexts[0], "request");
+  socket.write(onTheWire(track(2)) + next.slice(0, 1000));
+  await arrived;
+  held.release();
+  await once(socket, "end");
+
+  await Promise.all([once(socket.end(next.slice(1000)), "close"), stopped]);
+  expect([textIn(text, "Value"), provider.calls]).toEqual(["1#1", 2]);
+});
+
+test("over TLS, a pipeline that comes while an answer is held up is answered in full", async ({ world, provider }) => {
+  const { files, pem } = certificate(world, "gateway");
+  const gateway = await world.gateway({ tls: files });
+  const socket = tls.connect({ host: "127.0.0.1", port: Number(new URL(gateway.url).port), ca: pem.cert });
+  world.cleanups.push(() => socket.destroy());
+  provider.answer(({ number }) => result(number === 2 ? "x".repeat(100_000) : "small"));
+  const [first, begun] = [provider.holdNextReply(), vi.spyOn(http.ServerResponse.prototype, "end")];
+  onTestFinished(() => begun.mockRestore());
+  let text = "";
+  socket.on("error", () => undefined).on("data", (chunk) => (text += chunk));
+  socket.write(onTheWire(track(1)));
+  await first.arrived;
+  socket.write(onTheWire(track(2)));
+  // The provider's large answer, and the gateway's, which waits behind the first.
+  await expect.poll(() => begun).toHaveBeenCalledTimes(2);
+  // Several TLS records in one read, of which the first makes node:http pause.
+  socket.write(onTheWire(track(3) + " ".repeat(10_000)).repeat(4));
+  await expect.poll(() => provider.calls).toBe(3);
+  first.release();
+
+  await expect.poll(() => text.match(/<\/s:Envelope>/g)).toHaveLength(6);
+});
