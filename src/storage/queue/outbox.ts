@@ -53,7 +53,7 @@ const JOB_BYTES = 2 ** 20;
 const GATHER_MS = 10;
 const SPACING_MS = 200;
 /** A large job is worth its cost sooner. A long write would slow the calls that share a processor with it. */
-const LARGE_SPACING_MS = 25;
+const LARGE_SPACING_MS = 80;
 const RETRY_MS = 250;
 /** From this size, a job's way through the queue costs about as much as storing it. */
 const LARGE_JOB = 64 * 1024;
@@ -208,7 +208,9 @@ export class Outbox {
       const spacing = this.bytes >= LARGE_JOB ? LARGE_SPACING_MS : SPACING_MS;
       return Math.max(earliest, this.sentAt + spacing) - performance.now();
     };
-    while (this.bytes < JOB_BYTES && leftMs() > 0) await delay(Math.min(LARGE_SPACING_MS, leftMs()));
+    for (let left = leftMs(); this.bytes < JOB_BYTES && left > 0; left = leftMs()) {
+      await delay(Math.min(LARGE_SPACING_MS / 2, left));
+    }
   }
 
   /** A large job skips the queue while the tables keep up. Once they fall behind, the queue takes the burst. */
