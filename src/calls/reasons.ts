@@ -56,7 +56,7 @@ export const REASONS = {
   "unknown-port": ["The path names a port that the WSDL does not have."],
   "no-wsdl": ["The path names a port, and the WSDL with its address cannot be had.", "wsdl"],
   "bad-path": ['The path holds "..", or an address that the gateway did not sign.'],
-  method: ["The request is no POST."],
+  method: ["The request is no POST, GET or HEAD."],
   wsdl: ["The WSDL or the import cannot be served.", "wsdl"],
   token: ["The invalidation's token is missing or wrong.", "invalidationToken"],
   "not-durable": ["The invalidation could not be stored."],
