@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { figure, median, row, target } from "./support/figures.js";
+import { geometricMean, row, target } from "./support/figures.js";
 import { post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
 import { startBareProxy, startNginx, startVarnish, wrk } from "./support/peers.js";
@@ -7,7 +7,7 @@ import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 12);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 24);
 const [SECONDS, HOT_KEYS] = [2, 200];
 /** V8 takes some thousands of misses to compile their path. */
 const WARM_UP_SECONDS = 10;
@@ -51,27 +51,26 @@ export async function run(lab) {
   const results = {};
   for (const [name, workload] of Object.entries(WORKLOADS)) {
     const rounds = await roundsOf(lab, provider, { ...caches, ...controls[name] }, workload);
-    const medians = (key) =>
-      Object.fromEntries(Object.entries(rounds).map(([one, all]) => [one, median(all.map((round) => round[key]))]));
-    row(name, medians("rate"), "a second");
-    row("  p99", medians("p99"), "ms");
-    const ratio = (some, other, key = "rate") =>
-      median(some.flatMap((one) => rounds[one].map((own, at) => own[key] / rounds[other][at][key])));
-    const ratios = ["release", "Varnish", "nginx"].map((other) => `${figure(ratio(COPIES, other))}× ${other}`);
-    console.log(`    soapcache is ${ratios.join(", ")}`);
-    console.log(`    one copy is ${figure(ratio(["soapcache"], "soapcache again"))}× the other`);
-    for (const control of Object.keys(controls[name] ?? {})) {
-      const [rate, p99] = ["rate", "p99"].map((key) => figure(ratio([control], "Varnish", key)));
-      console.log(`    ${control}: ${rate}× Varnish, with ${p99}× its p99`);
-    }
-    results[name] = (other, key) => ratio(COPIES, other, key);
+    const mean = (some, key) => geometricMean(some.flatMap((one) => rounds[one].map((round) => round[key])));
+    const others = Object.keys(rounds).filter((one) => !COPIES.includes(one));
+    const means = (key) => ({
+      soapcache: mean(COPIES, key),
+      ...Object.fromEntries(others.map((one) => [one, mean([one], key)])),
+    });
+    results[name] = { rate: means("rate"), p99: means("p99") };
+    row(name, results[name].rate, "a second");
+    row("  p99", results[name].p99, "ms");
+    const [one, other] = COPIES.map((copy) => mean([copy], "rate"));
+    target("the faster copy, of the slower", Math.max(one, other) / Math.min(one, other), { most: 1.1 });
   }
 
   const { "nine hits in ten": mixed, "all misses, stored": misses, bypassed } = results;
-  target("nine hits in ten, of Varnish", mixed("Varnish"), { least: 0.5 });
-  target("its p99, of Varnish's", mixed("Varnish", "p99"), { most: 2 });
-  target("all misses, of the release", misses("release"), { least: 2.5 });
-  target("bypassed, of Varnish", bypassed("Varnish"), { least: 1.1 });
+  console.log("  soapcache");
+  target("nine hits in ten, of Varnish", mixed.rate.soapcache / mixed.rate.Varnish, { least: 0.5 });
+  target("its p99, of Varnish's", mixed.p99.soapcache / mixed.p99.Varnish, { most: 2 });
+  target("the same with PostgreSQL on the other core", mixed.p99[APART] / mixed.p99.Varnish, { most: 2 });
+  target("all misses, of the release", misses.rate.soapcache / misses.rate.release, { least: 2.5 });
+  target("bypassed, of Varnish", bypassed.rate.soapcache / bypassed.rate.Varnish, { least: 1.1 });
 }
 
 /** By contender, the figures of each round. */
@@ -105,17 +104,17 @@ export async function load(
   for (let key = 0; key < (newKeys < 1 ? HOT_KEYS : 1); key++) {
     assert.equal((await post(url, request(keyOf(key), { operation }))).text, denseReply(keyOf(key)));
   }
-  await settled(stored);
+  const isStored = stored && !operation;
+  if (isStored) await settled(stored);
 
   const [callsBefore, storedBefore, started] = [await provider.calls(), await stored?.(), performance.now()];
   const { count, p99 } = await wrk(lab, url, request("%d", { operation }), seconds, { newKeys, hotKeys: HOT_KEYS });
   const misses = (await provider.calls()) - callsBefore;
   // Calls that wrk left unanswered need not be stored.
-  if (stored && !operation) await until(async () => (await stored()) >= storedBefore + misses - 32);
+  if (isStored) await until(async () => (await stored()) >= storedBefore + misses - 32);
   const elapsed = (performance.now() - started) / 1000;
   assert.ok(Math.abs(misses - newKeys * count) <= 0.02 * count + 64, `${base}: ${misses} misses in ${count} calls`);
-  await settled(stored);
-  await rest?.();
+  if (isStored) await settled(stored).then(rest);
   return { rate: count / elapsed, p99, count };
 }
 
@@ -126,5 +125,5 @@ async function settled(stored) {
     last = await stored();
     return before === last;
   };
-  if (stored) await until(isStill, 60, 300);
+  await until(isStill, 60, 300);
 }

@@ -2,6 +2,11 @@ export function median(values) {
   return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 }
 
+/** The ratio of two such means is the mean of the rounds' own ratios, so a drift that both share cancels out. */
+export function geometricMean(values) {
+  return Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
+}
+
 /** Runs each contender once a round, in turn, and gives each one's median. */
 export async function interleaved(rounds, contenders) {
   const entries = Object.entries(contenders).map(([name, measure]) => ({ name, measure, values: [] }));
