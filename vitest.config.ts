@@ -1,11 +1,12 @@
 import { defineConfig } from "vitest/config";
 
-/** These start many processes or make thousands of calls. `npm test` leaves them to `npm run test:long`. */
+/** These start many processes, make thousands of calls or wait on real timers. `npm test` leaves them to `npm run test:long`. */
 const LONG = [
-  "test/advice/population.test.ts",
+  "test/advice/{population,verdicts}.test.ts",
   "test/app/slow-log-reader.test.ts",
   "test/app/workers/workers.test.ts",
-  "test/cache/sources/postgres.test.ts",
+  "test/cache/manager/manager.test.ts",
+  "test/cache/sources/{postgres,probe,triggers}.test.ts",
   "test/calls/containment/random-queries.test.ts",
   "test/cli/{advise,backup,check-live,commands,requests}.test.ts",
   "test/deploy/compose.test.ts",
@@ -13,6 +14,7 @@ const LONG = [
   "test/storage/database/database.test.ts",
   "test/storage/database/no-embedded.test.ts",
   "test/storage/queue/contract.test.ts",
+  "test/upstream/{guard,reach}.test.ts",
   "test/upstream/wsdl/serving.test.ts",
   "test/ways-in/admin/dashboard.test.ts",
   "test/ways-in/bridge/sql-functions.test.ts",
