@@ -1,6 +1,5 @@
 import http from "node:http";
 import type { Socket } from "node:net";
-import { remembered } from "../base/remembered.js";
 import { headerValue } from "../formats/http/headers.js";
 
 /** How node:http hands a request to its agent. The typings leave it out. */
@@ -100,11 +99,7 @@ function heedReply(request: http.ClientRequest, kept: Kept): void {
   // Without a reply, the connection's state is not known.
   kept.idleMs = 0;
   request.on("response", ({ rawHeaders }) => {
-    kept.idleMs = idleMsBy(headerValue(rawHeaders, "keep-alive") ?? "");
+    const [, seconds] = /\btimeout=(\d+)/i.exec(headerValue(rawHeaders, "keep-alive") ?? "") ?? [];
+    kept.idleMs = seconds ? Math.min(IDLE_MS, 1000 * Number(seconds) - MARGIN_MS) : IDLE_MS;
   });
 }
-
-const idleMsBy = remembered((keepAlive) => {
-  const [, seconds] = /\btimeout=(\d+)/i.exec(keepAlive) ?? [];
-  return seconds ? Math.min(IDLE_MS, 1000 * Number(seconds) - MARGIN_MS) : IDLE_MS;
-});

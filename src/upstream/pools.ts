@@ -4,10 +4,16 @@ import type { Socket } from "node:net";
 import { checkServerIdentity, type PeerCertificate, type SecureContext } from "node:tls";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import type { ServiceConfig } from "../config/schema.js";
-import { endToEnd, headerValue, type RawHeaders, sparingDisposition, withHeader } from "../formats/http/headers.js";
+import {
+  endToEnd,
+  headerValue,
+  type RawHeaders,
+  sparingDisposition,
+  withHeader,
+  withoutHeaders,
+} from "../formats/http/headers.js";
 import { LARGEST_HEADERS } from "./failure.js";
 import { Keeper } from "./keeper.js";
-import { type Route, routeOf } from "./route.js";
 import { secureContextOf } from "./tls.js";
 
 export type ConnectionConfig = Pick<ServiceConfig, "timeout" | "tls" | "proxy"> &
@@ -59,7 +65,6 @@ class TunnelAgent extends HttpsProxyAgent<string> {
  */
 export class Pools {
   private readonly agents = new Map<string, http.Agent>();
-  private readonly routes = new WeakMap<URL, Route>();
   private readonly secureContext: SecureContext | undefined;
   private readonly proxy: URL | undefined;
 
@@ -72,25 +77,29 @@ export class Pools {
   /** `addressMs` is the time that each of a name's addresses gets before the next is tried. */
   open(head: Head, length: number | undefined, addressMs: number): http.ClientRequest {
     const { method, url, path = url.pathname + url.search } = head;
-    const route = this.routeTo(url);
-    let sent = withHeader(endToEnd(head.headers, "expect"), "Host", route.hostHeader);
+    let sent = withHeader(withoutHeaders(endToEnd(head.headers), "expect"), "Host", url.host);
     if (length !== undefined) sent = withHeader(sent, "Content-Length", String(length));
-    if (route.login && !headerValue(sent, "authorization")) sent.push("Authorization", route.login);
-    if (route.relayLogin) sent.push("Proxy-Authorization", route.relayLogin);
+    if (url.username && !headerValue(sent, "authorization")) sent.push("Authorization", basicAuthorization(url));
 
+    // An HTTPS provider is reached through a tunnel. A plain one is named in the request line (RFC 9112, 3.2.2).
+    const relay = url.protocol === "http:" ? this.proxy : undefined;
+    if (relay?.username) sent.push("Proxy-Authorization", basicAuthorization(relay));
+    const tunnel = relay ? undefined : this.proxy;
+    const { protocol, hostname, port } = relay ?? url;
+    const host = hostname.replace(/^\[|\]$/g, "");
     const options = {
       method,
-      host: route.host,
-      port: route.port,
-      path: route.beforePath + path,
+      host,
+      port: port || (protocol === "https:" ? 443 : 80),
+      path: relay ? url.origin + path : path,
       headers: sparingDisposition(sent) as unknown as http.OutgoingHttpHeaders,
-      agent: this.agentFor(route, head),
+      agent: this.agentFor(relay ?? url, tunnel, head),
       secureContext: this.secureContext,
       insecureHTTPParser: this.config.lenient ?? false,
       maxHeaderSize: LARGEST_HEADERS,
       autoSelectFamilyAttemptTimeout: addressMs,
     };
-    return (route.protocol === "https:" ? https : http).request(options);
+    return (protocol === "https:" ? https : http).request(options);
   }
 
   /** Closes idle connections. Calls under way finish first. */
@@ -98,16 +107,12 @@ export class Pools {
     for (const agent of this.agents.values()) if (agent instanceof Keeper) agent.close();
   }
 
-  private routeTo(url: URL): Route {
-    const route = this.routes.get(url) ?? routeOf(url, this.proxy);
-    this.routes.set(url, route);
-    return route;
-  }
-
-  private agentFor({ protocol, tunnel, pools }: Route, { pinned, onNewConnection }: Head): http.Agent {
+  /** `next` is the provider, or the proxy that relays to it. */
+  private agentFor(next: URL, tunnel: URL | undefined, { pinned, onNewConnection }: Head): http.Agent {
+    const { protocol, host } = next;
     const keepAlive = !!pinned || (this.config.keepAlive !== false && !onNewConnection);
     const agents = pinned?.agents ?? this.agents;
-    const name = keepAlive ? pools.kept : pools.single;
+    const name = `${protocol}${host} ${!!tunnel} ${keepAlive}`;
     let agent = agents.get(name);
     if (!agent) {
       const options = pinned ? { keepAlive, maxSockets: 1 } : { keepAlive };
@@ -117,4 +122,10 @@ export class Pools {
     }
     return agent;
   }
+}
+
+function basicAuthorization({ username, password }: URL): string {
+  const decoded = (part: string): string =>
+    new URLSearchParams(`v=${part.replace(/[+&]/g, encodeURIComponent)}`).get("v") ?? "";
+  return `Basic ${Buffer.from(`${decoded(username)}:${decoded(password)}`).toString("base64")}`;
 }

@@ -69,13 +69,9 @@ export function withoutHeaders(headers: RawHeaders, ...names: string[]): string[
   return filterHeaders(headers, (name) => !names.includes(name));
 }
 
-/** Without the headers that are for one hop alone, and any `others`. */
-export function endToEnd(headers: RawHeaders, ...others: string[]): string[] {
+export function endToEnd(headers: RawHeaders): string[] {
   const named = headerTokens(headers, "connection");
-  return filterHeaders(
-    headers,
-    (name) => !HOP_BY_HOP.includes(name) && !named.includes(name) && !others.includes(name),
-  );
+  return filterHeaders(headers, (name) => !HOP_BY_HOP.includes(name) && !named.includes(name));
 }
 
 /** Sets a header, in the place and spelling of the one that it replaces. */

@@ -81,24 +81,9 @@ function bytesOf({ status, headers, body }: WholeAnswer, ownHeaders: string): Bu
   }
   if (headerValue(headers, "date") === undefined) head += `Date: ${now()}\r\n`;
   head += ownHeaders;
-  const bytes = roomFor(head.length + body.length);
+  const bytes = Buffer.allocUnsafe(head.length + body.length);
   bytes.set(body, bytes.write(head, "latin1"));
   return bytes;
-}
-
-/** Node's own slabs hold three answers, and making one costs more than filling it. */
-const SLAB_BYTES = 64 * 1024;
-let slab = Buffer.alloc(0);
-let used = 0;
-
-/** No part is used twice, so an answer stays whole for as long as its socket needs it. */
-function roomFor(length: number): Buffer {
-  if (used + length > slab.length) {
-    slab = Buffer.allocUnsafeSlow(Math.max(SLAB_BYTES, length));
-    used = 0;
-  }
-  used += length;
-  return slab.subarray(used - length, used);
 }
 
 let date = { second: 0, text: "" };

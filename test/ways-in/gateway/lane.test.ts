@@ -172,7 +172,7 @@ test("an answer in the lane never overtakes one that is being worked on", async 
   await expect.poll(() => caller.text).toMatch(/"slow".*"abcd"/s);
 });
 
-test("answers that go out together stay whole, however they fall on the lane's buffers", async () => {
+test("answers that go out together stay whole, and each goes to its own caller", async () => {
   const barrier = new AbortController();
   const server = await echoServer({ hasLane: true, hold: () => once(barrier.signal, "abort") });
   const bodyOf = (start, at) => start + String(at).repeat(25_000);
