@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { geometricMean, row, target } from "./support/figures.js";
+import { geometricMean, interleaved, row, target } from "./support/figures.js";
 import { post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
 import { startBareProxy, startNginx, startVarnish, wrk } from "./support/peers.js";
@@ -76,7 +76,6 @@ export async function run(lab) {
 /** By contender, the figures of each round. */
 async function roundsOf(lab, provider, contenders, workload) {
   const names = Object.keys(contenders);
-  const rounds = Object.fromEntries(names.map((name) => [name, []]));
   const measure = async (name, seconds) => {
     const { databaseCore } = contenders[name];
     if (databaseCore) await lab.pinDatabase(databaseCore);
@@ -85,10 +84,8 @@ async function roundsOf(lab, provider, contenders, workload) {
     return figures;
   };
   for (const name of names) if (name !== APART) await measure(name, WARM_UP_SECONDS);
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const name of round % 2 ? names.toReversed() : names) rounds[name].push(await measure(name));
-  }
-  return rounds;
+  const measures = Object.fromEntries(names.map((name) => [name, () => measure(name)]));
+  return await interleaved(ROUNDS, measures, (rounds) => rounds);
 }
 
 /** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */

@@ -7,13 +7,13 @@ export function geometricMean(values) {
   return Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
 }
 
-/** Runs each contender once a round, in turn, and gives each one's median. */
-export async function interleaved(rounds, contenders) {
+/** Runs each contender once a round, in turn, and sums up each one's results. */
+export async function interleaved(rounds, contenders, summary = median) {
   const entries = Object.entries(contenders).map(([name, measure]) => ({ name, measure, values: [] }));
   for (let round = 0; round < rounds; round++) {
     for (const { measure, values } of round % 2 ? entries.toReversed() : entries) values.push(await measure(round));
   }
-  return Object.fromEntries(entries.map(({ name, values }) => [name, median(values)]));
+  return Object.fromEntries(entries.map(({ name, values }) => [name, summary(values)]));
 }
 
 export async function timed(work) {
