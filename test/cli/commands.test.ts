@@ -7,6 +7,7 @@ import { Cluster } from "../../src/storage/database/embedded/cluster.js";
 import { test } from "../support/fixtures.js";
 import { freePort, post, send } from "../support/http.js";
 import { operation, result, SERVICE_KEY, track } from "../support/messages.js";
+import { CLI } from "../support/processes.js";
 import { has, ROOT } from "../support/tools.js";
 
 const WSDL = `${ROOT}/wsdl/tracking.wsdl`;
@@ -78,7 +79,12 @@ describe("serve", () => {
 });
 
 test.skipIf(!has("curl", "--version"))("the demo shows each outcome, and its curl line works", async ({ world }) => {
-  const demo = world.spawn("demo", "--listen", "127.0.0.1:0");
+  // The demo checks one hit in twenty against the provider. Here it checks them all, which must not upset the tour.
+  const unlucky = world.write(
+    "unlucky.mjs",
+    'const { random } = Math; Math.random = () => (new Error().stack.includes("Verifier.sample") ? 0 : random());',
+  );
+  const demo = world.run(process.execPath, ["--import", unlucky, CLI, "demo", "--listen", "127.0.0.1:0"]);
   await demo.printed(/Ctrl-C/);
   expect(demo.stdout).toMatch(
     /first call +miss.*same call +hit.*invalidation +miss[^\n]*delivered.*provider stopped +stale/s,

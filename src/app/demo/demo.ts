@@ -93,6 +93,8 @@ async function tour(
   await fetch(`${app.url}/tracking?wsdl`).then((response) => response.text());
   await show("first call");
   await show("same call");
+  // A check of that hit could bring the invalidation a second time, and keep the next reply from being stored.
+  await app.core.calls.verifier.flush();
 
   const { epoch } = app.core.cache.follower;
   await provider.setStatus(PARCEL, "delivered");
