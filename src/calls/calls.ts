@@ -15,7 +15,7 @@ import { overloaded } from "./live/admission.js";
 import { DesertedCalls } from "./live/deserted.js";
 import { callLive } from "./live/live-call.js";
 import { Observer } from "./observing/observer.js";
-import type { Cached, Plan } from "./planning/plan.js";
+import { type Cached, type Plan, planOf } from "./planning/plan.js";
 import { PlanMemo } from "./planning/plan-memo.js";
 import { draftPlan, emptyPlan, planCall } from "./planning/planner.js";
 import { preparePrint } from "./planning/prints.js";
@@ -209,7 +209,10 @@ export class Calls {
 
 /** A remembered plan serves callers who know the gateway by different addresses. */
 function forCaller(plan: Plan, { callerUrl }: CallRequest): Plan {
-  return callerUrl && plan.rule?.rewriteUrls.length ? { gatewayUrl: callerUrl(), ...plan } : plan;
+  if (!callerUrl || !plan.rule?.rewriteUrls.length) return plan;
+  const own = planOf(plan);
+  own.gatewayUrl = callerUrl();
+  return own;
 }
 
 function providerDown(service: string): Refusal {

@@ -2,7 +2,7 @@ import { LRUCache } from "lru-cache";
 import { detach } from "../../base/detach.js";
 import type { CallRequest } from "../request.js";
 import type { Service } from "../service.js";
-import type { Plan } from "./plan.js";
+import { type Plan, planOf } from "./plan.js";
 import type { Draft } from "./planner.js";
 import { FIXED, isLiteral, type Layout, type Print, printOf, Sightings, textOf, withFixedValues } from "./prints.js";
 import { fieldAt, Shape, withValues } from "./shape.js";
@@ -82,7 +82,7 @@ export class PlanMemo {
     if (mustRepeat && !this.sightings.isRepeat(print.text)) return;
     const layout = print.guesses.map((guess) => fieldAt(guess, slots) ?? FIXED);
     // A plan from a shape has values that are cut from the request's text.
-    this.keep(print, { layout, plan: { ...plan, values: detach(plan.values) } });
+    this.keep(print, { layout, plan: planOf(plan, detach(plan.values)) });
   }
 
   /** Takes over the tree in the draft, the second time that its shape comes. */

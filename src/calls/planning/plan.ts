@@ -19,8 +19,8 @@ export interface Plan {
   rulesVersion: number;
   version: SoapVersion;
   /** These two are undefined if the request cannot be understood. */
-  operation?: Operation;
-  rule?: OperationRule;
+  operation?: Operation | undefined;
+  rule?: OperationRule | undefined;
   /** The WS-Addressing namespace that it uses. */
   addressing?: string | undefined;
   fields: readonly PerCallField[];
@@ -37,8 +37,31 @@ export interface Plan {
   /** What the call changes. It is not certain if the request cannot be read: it may then be any of the service's writes. */
   writes?: { labels: string[]; certain: boolean } | undefined;
   /** Exactly one of these two is set. */
-  bypass?: Reason;
-  cached?: Cached;
+  bypass?: Reason | undefined;
+  cached?: Cached | undefined;
+}
+
+/** Every plan is made here, with the same properties in the same order. Another kind would undo V8's compiled code. */
+export function planOf(plan: Plan, values = plan.values): Plan {
+  const copy: Record<keyof Plan, unknown> & Plan = {
+    service: plan.service,
+    rulesVersion: plan.rulesVersion,
+    version: plan.version,
+    operation: plan.operation,
+    rule: plan.rule,
+    addressing: plan.addressing,
+    fields: plan.fields,
+    values,
+    slots: plan.slots,
+    gatewayUrl: plan.gatewayUrl,
+    secrets: plan.secrets,
+    demand: plan.demand,
+    coding: plan.coding,
+    writes: plan.writes,
+    bypass: plan.bypass,
+    cached: plan.cached,
+  };
+  return copy;
 }
 
 export interface Slot extends Span {

@@ -20,7 +20,7 @@ import { type CallRequest, Refusal, readRequest } from "../request.js";
 import type { OperationRule } from "../rules/operation-rule.js";
 import type { Service } from "../service.js";
 import { demandOf } from "./demand.js";
-import type { Plan, Slot } from "./plan.js";
+import { type Plan, planOf, type Slot } from "./plan.js";
 import { frameOf, questionIn } from "./question.js";
 import { usesIn } from "./rows.js";
 import type { Basis } from "./shape.js";
@@ -62,7 +62,7 @@ export async function draftPlan(service: Service, given: CallRequest): Promise<D
   const rulesVersion = service.rules.version;
   if (typeof message === "string") {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { plan: { rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING } };
+    return { plan: planOf({ rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING }) };
   }
 
   const operation = detach(operationOf(message));
@@ -71,7 +71,7 @@ export async function draftPlan(service: Service, given: CallRequest): Promise<D
   const addressing = addressingOf(message);
   const call = { service, request, message, operation, rule, demand: asked.demand };
   const { decision, basis } = await decide(call);
-  const plan = {
+  const plan = planOf({
     rulesVersion,
     ...asked,
     version: message.version,
@@ -80,14 +80,14 @@ export async function draftPlan(service: Service, given: CallRequest): Promise<D
     addressing: addressing && detach(addressing),
     writes: writesOf(service, operation.namespace === ENCRYPTION_NS ? undefined : rule),
     ...decision,
-  };
+  });
   return { plan, basis: standsInBytes(call) ? basis : undefined };
 }
 
 /** The plan of a request that is refused before it has one. */
 export function emptyPlan(service: Service, { headers, body }: CallRequest): Plan {
   const version = guessVersion(headerValue(headers, "content-type"), body);
-  return { ...NOTHING, service, version, rulesVersion: -1, demand: {} };
+  return planOf({ ...NOTHING, service, version, rulesVersion: -1, demand: {} });
 }
 
 async function read(service: Service, request: CallRequest): Promise<Message | Reason> {

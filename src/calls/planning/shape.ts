@@ -7,7 +7,7 @@ import type { PerCallValue } from "../keys/per-call.js";
 import { mayBeSecret } from "../keys/secret-names.js";
 import { standings } from "../keys/secrets.js";
 import type { OperationRule } from "../rules/operation-rule.js";
-import type { Plan, Slot } from "./plan.js";
+import { type Plan, planOf, type Slot } from "./plan.js";
 import { DATA, FIXED, type Layout } from "./prints.js";
 import { type Frame, questionIn } from "./question.js";
 import type { Guess } from "./slot-guesser.js";
@@ -77,7 +77,9 @@ export class Shape {
     const planned = this.turn.then(async () => {
       for (const [at, leaf] of tree.leaves.entries()) if (leaf) setValue(leaf, (guesses[at] as Guess).value);
       const cached = await questionIn(tree.frame);
-      return typeof cached === "string" ? undefined : Object.assign(plan, { cached });
+      if (typeof cached === "string") return undefined;
+      plan.cached = cached;
+      return plan;
     });
     this.turn = planned.catch(() => undefined);
     return planned;
@@ -93,7 +95,7 @@ export function fieldAt({ start, value }: Guess, slots: readonly Slot[]): number
 export function withValues(plan: Plan, layout: Layout, guesses: readonly Guess[]): Plan {
   const values = [...plan.values];
   for (const [at, field] of layout.entries()) if (field >= 0) values[field] = (guesses[at] as Guess).value;
-  return { ...plan, values };
+  return planOf(plan, values);
 }
 
 /** The frame keeps the credentials that have left its tree, and all of the request's headers. */
