@@ -21,7 +21,7 @@ export interface ListenerOptions {
 
 /** Longer than the idle time of common load balancers, so that they close first and never send into a closing socket. */
 const KEEP_ALIVE_MS = 75_000;
-/** A caller who has had its last answer and is silent for this long has given up sending. */
+/** At a stop, a caller who is owed no answer and is silent for this long has given up sending. */
 const LINGER_MS = 1000;
 
 /** Binds a server. Throws UserError. */
@@ -50,6 +50,7 @@ export class Listener {
   url = "";
   private readonly server: http.Server;
   readonly lane: Lane | undefined;
+  /** With TLS, also those beneath it: node:http knows nothing of a connection until its handshake is done. */
   private readonly sockets = new Set<Socket>();
   private handler: http.RequestListener | undefined;
   private early: Parameters<http.RequestListener>[] = [];
@@ -66,11 +67,11 @@ export class Listener {
       maxHeaderSize: 64 * 1024,
     };
     this.server = tls ? https.createServer(options) : http.createServer(options);
-    this.server.on(tls ? "secureConnection" : "connection", (socket: Socket) => {
+    const track = (socket: Socket): void => {
       this.sockets.add(socket);
       socket.on("close", () => this.sockets.delete(socket));
-      if (tls) readAsStream(socket);
-    });
+    };
+    this.server.on("connection", track).on("secureConnection", track).on("secureConnection", readAsStream);
     const onRequest: http.RequestListener = (request, response) => {
       if (this.handler) this.handler(request, response);
       else this.early.push([request, response]);
@@ -95,38 +96,65 @@ export class Listener {
 
   /** Lets requests under way finish, for `limitMs` at most. */
   async close(limitMs: number): Promise<void> {
-    const { handler, server } = this;
+    const { handler, server, sockets } = this;
     const ending = new WeakSet<Socket>();
     const makeLast = (response: http.ServerResponse): void => {
       response.shouldKeepAlive = false;
-      ending.add(response.req.socket);
+      const { socket } = response.req;
+      ending.add(socket);
+      socket.destroySoon = (): void => hangUp(socket);
     };
     if (handler) {
       this.handler = (request, response): void => {
         // It could never be answered, so it is not worked on (RFC 9112, section 9.6).
-        if (ending.has(request.socket)) return void discard(request);
+        if (ending.has(request.socket) || !request.socket.writable) return void discard(response);
         makeLast(response);
         handler(request, response);
       };
     }
     this.lane?.stop().forEach(makeLast);
-    // node:http takes a connection for idle while its last answer is still going out, and `close` calls this too.
+    // `close` calls this too.
     server.closeIdleConnections = (): void => {
-      const isSending = [...this.sockets].some((socket) => socket.writableLength > 0);
-      if (!isSending) http.Server.prototype.closeIdleConnections.call(server);
+      // node:http takes a connection for idle while its last answer is still going out.
+      for (const socket of idleOf(server, sockets)) if (socket.writableLength === 0) hangUp(socket);
     };
     const closed = new Promise((resolve) => server.close(resolve));
     const reaper = setInterval(() => server.closeIdleConnections(), 20);
+    // To node:http, a connection that has never sent a byte is not idle.
+    const silence = setInterval(() => {
+      for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy();
+    }, LINGER_MS);
     await within(handler ? limitMs : 0, closed);
     clearInterval(reaper);
-    server.closeAllConnections();
+    clearInterval(silence);
+    for (const socket of sockets) socket.destroy();
   }
 }
 
-/** Closing with bytes unread resets the connection, and what has not gone out of its last answer is lost. */
-function discard(request: http.IncomingMessage): void {
-  const { socket } = request.resume();
-  socket.destroySoon = (): void => void socket.end().setTimeout(LINGER_MS);
+/** Bytes that reach a closed socket reset the connection, and what has not gone out of its last answer is lost. */
+function hangUp(socket: Socket): void {
+  if (socket.writable) socket.end().setTimeout(LINGER_MS);
+}
+
+function discard(response: http.ServerResponse): void {
+  const { socket } = response.req.resume();
+  // It is never sent, but node:http stops reading once too many wait.
+  response.writeHead(503).end();
+  // node:http has cleared the timeout for this request.
+  if (!socket.writable) socket.setTimeout(LINGER_MS);
+}
+
+/** Only node:http knows which connections are between requests, and it tells only by destroying them. */
+function idleOf(server: http.Server, sockets: Set<Socket>): Socket[] {
+  const idle: Socket[] = [];
+  function note(this: Socket): Socket {
+    idle.push(this);
+    return this;
+  }
+  for (const socket of sockets) socket.destroy = note;
+  http.Server.prototype.closeIdleConnections.call(server);
+  for (const socket of sockets) Reflect.deleteProperty(socket, "destroy");
+  return idle;
 }
 
 /**

@@ -1,11 +1,13 @@
 import { once } from "node:events";
 import http from "node:http";
+import net from "node:net";
 import tls from "node:tls";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { expect, onTestFinished, vi } from "vitest";
 import { LaneCall } from "../../../src/ways-in/http/lane-call.js";
+import { Listener } from "../../../src/ways-in/http/listener.js";
 import { certificate } from "../../support/certificate.js";
 import { test as base, MINUTE } from "../../support/fixtures.js";
 import { connect, listen } from "../../support/http.js";
@@ -275,4 +277,20 @@ test("over TLS, a pipeline that comes while an answer is held up is answered in 
   first.release();
 
   await expect.poll(() => text.match(/<\/s:Envelope>/g)).toHaveLength(6);
+});
+
+test.for([
+  ["has not begun", "", 600_000],
+  ["is not finished at the limit", "\x16\x03\x01", 0],
+])("a stop closes a connection whose TLS handshake %s", async ([, sent, limitMs], { world }) => {
+  const { files } = certificate(world, "gateway");
+  const address = { host: "127.0.0.1", port: 0 };
+  const listener = await Listener.open({ address, tls: files, headersTimeout: 60_000 });
+  listener.serve((_request, response) => response.end());
+  const socket = net.connect(Number(new URL(listener.url).port), address.host).on("error", () => undefined);
+  world.cleanups.push(() => socket.destroy());
+  socket.write(sent);
+  const [far] = await once(listener.server, "connection");
+  await listener.close(limitMs);
+  expect(far.destroyed).toBe(true);
 });

@@ -290,6 +290,51 @@ test.for([true, false])("a stop lets a slow reader have all of its answer, with 
   expect(caller.text.slice(-5)).toBe('xxx"]');
 });
 
+test.for(["before", "during"])(
+  "a request sent behind an answer that is still on its way does not cut it, if the call began %s the stop",
+  async (began) => {
+    const server = await echoServer({ hasLane: true });
+    const caller = await dial(server);
+    // More than the caller's kernel takes, and less than both kernels do.
+    const request = post("x".repeat(600_000));
+    const at = began === "before" ? request.length : 20;
+    caller.socket.pause();
+    await caller.send(request.slice(0, at));
+    if (began === "before") await expect.poll(() => caller.far.bytesWritten).toBeGreaterThan(0);
+    const stopped = server.listener.close(60_000);
+    await caller.send(request.slice(at));
+    while (caller.far.writable) await nextTurn();
+    await caller.send(KNOWN);
+    caller.socket.resume();
+    await Promise.all([stopped, caller.closed]);
+    expect([caller.text.slice(-5), server.calls]).toEqual(['xxx"]', 1]);
+  },
+);
+
+test("a stop does not wait for callers who say nothing, or do not hang up", async () => {
+  const server = await echoServer({ hasLane: true });
+  const [silent, idle, late] = [await dial(server), await inLane(server), await dial(server)];
+  await late.send(KNOWN).then(late.settle);
+  for (const { socket } of [silent, idle, late]) {
+    socket.allowHalfOpen = true;
+    onTestFinished(() => void socket.destroy());
+  }
+  const stopped = server.listener.close(600_000);
+  await late.send(KNOWN);
+  await stopped;
+  expect([silent, idle, late].map(({ far }) => far.destroyed)).toEqual([true, true, true]);
+});
+
+test("during a stop, requests that cannot be answered do not pile up without bound", async () => {
+  const { server, caller, release } = await waitingInLane();
+  const stopped = server.listener.close(60_000);
+  for (let sent = 0; sent < 50 && !caller.far.isPaused(); sent++) await caller.send(KNOWN.repeat(100));
+  expect(caller.far.isPaused()).toBe(true);
+  release();
+  await Promise.all([stopped, caller.closed]);
+  expect([caller.text.slice(-7), server.calls]).toEqual(['"late"]', 1]);
+});
+
 test("what has been read behind a CONNECT is dropped with its connection", async () => {
   const server = await echoServer({ hasLane: true });
   const caller = await inLane(server);
