@@ -12,6 +12,11 @@ export interface Outgoing extends Head {
   body?: Buffer | Readable;
   /** A multipart reply that is not complete this long after the call began is streamed. */
   holdMs?: number;
+}
+
+/** What one try at sending a request has of its own. */
+interface Attempt {
+  onNewConnection?: boolean;
   /** Counts the reply as it arrives. One that it has no room for is streamed. */
   inFlight?: InFlight;
   /** Is given a function that ends the call at once. */
@@ -50,7 +55,7 @@ export class Connections {
   }
 
   /** Rejects with ProviderFailure. The timeout covers the whole reply; for what is streamed, each silence. */
-  send(outgoing: Outgoing): Promise<Reply> {
+  send(outgoing: Outgoing, { onNewConnection, inFlight, onOpen, onSent }: Attempt = {}): Promise<Reply> {
     const { timeout, lenient = false, proxy } = this.config;
     const { body } = outgoing;
     const holdUntil = performance.now() + (outgoing.holdMs ?? 0);
@@ -76,7 +81,10 @@ export class Connections {
           if (gaveUpOnAnAddress(error)) open(Math.min(5 * addressMs, timeout));
           else giveUp(failureOf(error, { lenient, reused: request.reusedSocket && !response }));
         };
-        request = this.pools.open(outgoing, Buffer.isBuffer(body) ? body.length : undefined, addressMs);
+        request = this.pools.open(outgoing, Buffer.isBuffer(body) ? body.length : undefined, {
+          addressMs,
+          onNewConnection,
+        });
         request.on("error", fail).on("upgrade", (_response, socket) => {
           socket.destroy();
           giveUp(new ProviderFailure("malformed", "it switched to another protocol"));
@@ -91,7 +99,7 @@ export class Connections {
           const status = given.statusCode as number;
           if (proxy && status === 407) return giveUp(refusedByProxy(status));
           if (status < 200) return giveUp(new ProviderFailure("malformed", `its reply has the status ${status}`));
-          this.collect(given, { holdUntil, inFlight: outgoing.inFlight }, (reply) => {
+          this.collect(given, { holdUntil, inFlight }, (reply) => {
             clearTimeout(timer);
             if (reply.rest) request.setTimeout(timeout, () => request.destroy());
             hasReply = true;
@@ -99,7 +107,7 @@ export class Connections {
             else afterReads(() => resolve(reply));
           });
         });
-        if (outgoing.onSent) request.on("finish", outgoing.onSent);
+        if (onSent) request.on("finish", onSent);
         if (body && !Buffer.isBuffer(body)) whenConnected(request, () => upload(body, request, timer));
         else if (body && body.length <= JOINED_TO_HEAD) request.end(body.toString("latin1"), "latin1");
         else request.end(body);
@@ -110,7 +118,7 @@ export class Connections {
         clearTimeout(timer);
         throw error;
       }
-      outgoing.onOpen?.(() => giveUp(new ProviderFailure("reset", "its callers have left")));
+      onOpen?.(() => giveUp(new ProviderFailure("reset", "its callers have left")));
     });
   }
 

@@ -27,7 +27,12 @@ export interface Head {
   headers: RawHeaders;
   /** A connection of the caller's own, in place of the shared pool. */
   pinned?: PinnedConnection | undefined;
-  onNewConnection?: boolean;
+}
+
+interface Connecting {
+  /** The time that each of a name's addresses gets before the next is tried. */
+  addressMs: number;
+  onNewConnection: boolean | undefined;
 }
 
 /** One connection to a provider that lives as long as the caller's own. */
@@ -74,8 +79,7 @@ export class Pools {
     this.secureContext = config.tls && secureContextOf(config.tls);
   }
 
-  /** `addressMs` is the time that each of a name's addresses gets before the next is tried. */
-  open(head: Head, length: number | undefined, addressMs: number): http.ClientRequest {
+  open(head: Head, length: number | undefined, { addressMs, onNewConnection }: Connecting): http.ClientRequest {
     const { method, url, path = url.pathname + url.search } = head;
     let sent = withHeader(withoutHeaders(endToEnd(head.headers), "expect"), "Host", url.host);
     if (length !== undefined) sent = withHeader(sent, "Content-Length", String(length));
@@ -93,7 +97,7 @@ export class Pools {
       port: port || (protocol === "https:" ? 443 : 80),
       path: relay ? url.origin + path : path,
       headers: sparingDisposition(sent) as unknown as http.OutgoingHttpHeaders,
-      agent: this.agentFor(relay ?? url, tunnel, head),
+      agent: this.agentFor(relay ?? url, tunnel, head.pinned, onNewConnection),
       secureContext: this.secureContext,
       insecureHTTPParser: this.config.lenient ?? false,
       maxHeaderSize: LARGEST_HEADERS,
@@ -108,7 +112,7 @@ export class Pools {
   }
 
   /** `next` is the provider, or the proxy that relays to it. */
-  private agentFor(next: URL, tunnel: URL | undefined, { pinned, onNewConnection }: Head): http.Agent {
+  private agentFor(next: URL, tunnel: URL | undefined, pinned: Head["pinned"], onNewConnection = false): http.Agent {
     const { protocol, host } = next;
     const keepAlive = !!pinned || (this.config.keepAlive !== false && !onNewConnection);
     const agents = pinned?.agents ?? this.agents;

@@ -18,8 +18,14 @@ export interface LiveCall {
   guard: Guard;
 }
 
-/** Rejects with NotSent. */
-export async function admit(call: LiveCall, inFlight: InFlight): Promise<Permit> {
+/** Not a promise if nothing could keep the call back. Rejects with NotSent. */
+export function admit(call: LiveCall, inFlight: InFlight): Permit | Promise<Permit> {
+  const { request, guard } = call;
+  const isFree = !guard.throttle && !guard.holdOffs.any && !inFlight.isFullBeside(request.body.length);
+  return isFree ? FREE_PASS : admitInTurn(call, inFlight);
+}
+
+async function admitInTurn(call: LiveCall, inFlight: InFlight): Promise<Permit> {
   const { plan, request, audience, guard } = call;
   const hasRoom = (): boolean => !inFlight.isFullBeside(request.body.length);
   if (!hasRoom() && !(await roomSoon(hasRoom))) throw overloaded(plan.service.limits.inFlight);

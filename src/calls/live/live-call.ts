@@ -8,8 +8,8 @@ import { ProviderFailure } from "../../upstream/failure.js";
 import { NotSent } from "../../upstream/guard/not-sent.js";
 import type { Permit } from "../../upstream/guard/own-calls.js";
 import type { Reason } from "../reasons.js";
-import { pointedHeaders } from "../replies/addresses.js";
-import { type Exchange, judge, judgeStreamed } from "../replies/judge.js";
+import { mayNameProvider, pointedHeaders } from "../replies/addresses.js";
+import { type Exchange, judge, judgeStreamed, judgeUnread } from "../replies/judge.js";
 import { piggybacked } from "../replies/provider-control.js";
 import { type CacheBlocks, readReply, watchStream } from "../replies/reading.js";
 import { notSentRefusal, Refusal } from "../request.js";
@@ -38,7 +38,8 @@ export async function callLive(call: LiveCall, deps: LiveDeps): Promise<Live<Exc
   const letGo = inFlight.hold(request.body);
   inFlight.count(CALL_BYTES);
   try {
-    const permit = await admit(call, inFlight);
+    const admitted = admit(call, inFlight);
+    const permit = admitted instanceof Promise ? await admitted : admitted;
     const send = (): Promise<Live<Exchange>> => callOnce(call, permit, deps);
     const live = await (plan.writes ? asWrite(plan, invalidations, send) : send());
 
@@ -86,8 +87,9 @@ async function callOnce(
   let outgoing: Prepared | undefined;
   let reply: Reply;
   try {
-    outgoing = await outgoingFor(plan, request, sentAt);
-    reply = await plan.service.connections.send({ onOpen, onSent, onNewConnection, inFlight, ...outgoing });
+    const prepared = outgoingFor(plan, request, sentAt);
+    outgoing = prepared instanceof Promise ? await prepared : prepared;
+    reply = await plan.service.connections.send(outgoing, { onOpen, onSent, onNewConnection, inFlight });
   } catch (error) {
     const neverArrived = !outgoing || (error instanceof ProviderFailure && error.neverConnected);
     if (neverArrived) permit.giveBack();
@@ -104,7 +106,8 @@ async function callOnce(
 
   const ms = performance.now() - started;
   try {
-    const live = await verdictOn(reply, call, { outgoing, sentAt }, deps);
+    const live = judgeUnread(reply, plan) ?? (await verdictOn(reply, call, { outgoing, sentAt }, deps));
+    pointAtGateway(live.result, call, outgoing);
     deps.onProviderCall(ms, live.kind === "provider-failed" ? live.result.reason : undefined);
     live.tookMs = ms;
     return live;
@@ -140,17 +143,14 @@ async function verdictOn(
   }
 
   if (live.result.reason === "provider-throttled") await holdOff(call, reply.headers, clock.now());
-  const own = live.result.reply as Reply;
-  if (request.callerUrl) {
-    live.result.reply = {
-      ...own,
-      headers: pointedHeaders(own.headers, outgoing, plan.service.addresses, {
-        url: request.callerUrl,
-        base: request.base,
-      }),
-    };
-  }
   return live;
+}
+
+function pointAtGateway(exchange: Exchange, { plan, request }: LiveCall, outgoing: Prepared): void {
+  const reply = exchange.reply as Reply;
+  if (!request.callerUrl || !mayNameProvider(reply.headers)) return;
+  const gateway = { url: request.callerUrl, base: request.base };
+  exchange.reply = { ...reply, headers: pointedHeaders(reply.headers, outgoing, plan.service.addresses, gateway) };
 }
 
 function failed(error: unknown): Live<Exchange> {

@@ -22,33 +22,49 @@ export function invalidationPath(service: string): string {
   return `/_soapcache/invalidate/${encodeURIComponent(service)}`;
 }
 
-/** The request for the provider: the caller's own bytes, but for the edits that the config asks for. */
-export async function outgoingFor(plan: Plan, request: CallRequest, now: number): Promise<Prepared> {
-  const { service, cached } = plan;
+/**
+ * The request for the provider: the caller's own bytes, but for the edits that the config asks for. Not a promise if
+ * there is nothing to look up or to edit. Throws Refusal.
+ */
+export function outgoingFor(plan: Plan, request: CallRequest, now: number): Prepared | Promise<Prepared> {
+  const { service } = plan;
   const { path } = request;
+  const prepare = (target: Target): Prepared | Promise<Prepared> => {
+    const plain = plainRequest(plan, request, target);
+    const mustEdit = plan.operation && (service.config.rewriteTo || (service.config.subscribe && plan.cached));
+    return mustEdit ? edited(plain, plan, request, now) : plain;
+  };
   const isNamed = path.startsWith(PORT_PREFIX) || path.startsWith(GIVEN_PREFIX);
-  const target = isNamed ? await namedTarget(service, path) : usualTarget(service, path);
-  const plain: Prepared = {
-    url: target.url,
-    path: target.path,
+  return isNamed ? namedTarget(service, path).then(prepare) : prepare(usualTarget(service, path));
+}
+
+function plainRequest({ service, cached }: Plan, request: CallRequest, { url, path }: Target): Prepared {
+  return {
+    url,
+    path,
     method: "POST",
     headers: request.headers,
     body: request.stream ?? request.body,
     pinned: request.pinned,
     holdMs: cached ? service.config.timeout / 2 : Math.min(BRIEF_HOLD_MS, service.config.timeout / 2),
   };
-  const subscribes = service.config.subscribe && cached;
-  if (!plan.operation || !(subscribes || service.config.rewriteTo)) return plain;
+}
 
+async function edited(
+  plain: Prepared,
+  { service, cached }: Plan,
+  request: CallRequest,
+  now: number,
+): Promise<Prepared> {
   const envelope = await readRequest(request, service.limits, 1);
   if (!envelope.editable) return plain;
-  const address = escapeXml(target.url.origin + target.path);
+  const address = escapeXml(plain.url.origin + plain.path);
   const edits: Edit[] = service.config.rewriteTo
     ? addressingBlocks(envelope, "To").map((to) => replaceContent(to, address))
     : [];
 
   let lease: Lease | undefined;
-  if (subscribes) {
+  if (service.config.subscribe && cached) {
     const key = { serviceKey: cached.key.serviceKey, messageKey: cached.key.messageKey };
     const expires = now + service.config.timeout + Math.min(cached.rule.ttl, LONGEST_LEASE_MS) + LEASE_MARGIN_MS;
     const serviceUri = `${request.gatewayUrl()}${invalidationPath(service.name)}?token=${encodeURIComponent(service.invalidationToken)}`;

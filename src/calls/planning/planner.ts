@@ -62,7 +62,9 @@ export async function draftPlan(service: Service, given: CallRequest): Promise<D
   const rulesVersion = service.rules.version;
   if (typeof message === "string") {
     const version = guessVersion(headerValue(headers, "content-type"), request.body);
-    return { plan: planOf({ rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING }) };
+    return {
+      plan: planOf({ rulesVersion, version, bypass: message, writes: writesOf(service), ...asked, ...NOTHING }),
+    };
   }
 
   const operation = detach(operationOf(message));

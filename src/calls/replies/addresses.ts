@@ -1,5 +1,5 @@
 import { rescoped, scopeOf } from "../../formats/http/cookies.js";
-import { DESCRIBING_BYTES, type RawHeaders, withoutHeaders } from "../../formats/http/headers.js";
+import { DESCRIBING_BYTES, headerValue, type RawHeaders, withoutHeaders } from "../../formats/http/headers.js";
 import { editMessage, type Message } from "../../formats/soap/message.js";
 import { escapeXml } from "../../formats/xml/edit.js";
 import { leavesOf, valueIn, valueSpan } from "../../formats/xml/leaves.js";
@@ -11,6 +11,10 @@ import type { Echo } from "./stored-reply.js";
 
 // A reply names the provider in its cookies, in a redirect, and in the fields of `rewriteUrls`. The caller knows only
 // the gateway.
+
+export function mayNameProvider(headers: RawHeaders): boolean {
+  return headerValue(headers, "set-cookie") !== undefined || headerValue(headers, "location") !== undefined;
+}
 
 /** `url` is the gateway's address as this caller knows it, and `base` the service's path that it called. */
 export function pointedHeaders(

@@ -17,7 +17,7 @@ import { keptRequest } from "./kept-request.js";
 import { lifetimeOf, type Times } from "./lifetime.js";
 import { type Classified, classify, saysThrottled, saysUnavailable } from "./meaning.js";
 import { learn, noteServiceKey, providerRuleIn } from "./provider-control.js";
-import type { ReadReply } from "./reading.js";
+import { needsReading, type ReadReply } from "./reading.js";
 import { versionOf } from "./version.js";
 
 /** What the provider did with one call. */
@@ -63,6 +63,13 @@ export async function judge(given: ReadReply, call: SentCall): Promise<Live<Exch
     plan.service.warnOnce("an expression cannot be used on a reply", details);
     return unstorable(read.reply, "bad-expression");
   }
+}
+
+/** What `judge` would say of most replies to uncached calls, with no waiting. Undefined for any other reply. */
+export function judgeUnread(reply: Reply, plan: Plan): Live<Exchange> | undefined {
+  const { status, headers, body, rest } = reply;
+  const isPlain = status === 200 && !rest && headerValue(headers, "content-encoding") === undefined;
+  return isPlain && !needsReading(plan, status, body) ? unstorable(reply, "no-ttl") : undefined;
 }
 
 /** Its body is not read, so a 500 may be the caller's own fault. */

@@ -62,14 +62,13 @@ export async function readReply(original: Reply, plan: Plan, inFull = false): Pr
     const isPacked = contentCodings(headers).length > 0;
     bytes = isPacked ? await decompress(original.body, headers, limits.reply) : original.body;
     if (!bytes) throw new Unreadable("encoding", "its Content-Encoding is unknown or its data damaged");
-    const hasRules = !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
-    if (!inFull && !cached && !hasRules && status < 500 && !mayHoldCacheBlocks(bytes)) {
+    if (!inFull && !needsReading(plan, status, bytes)) {
       return { original, reply: original, bytes, blocks: [], unread: "no-ttl" };
     }
 
     const mayRepeat = fields.some((field) => field.rules.length > 0);
     const hasFields = !!cached && !!(rule?.ttlFrom || rule?.volatile.length || rule?.credentials.fields.length);
-    const wholeBody = inFull || hasRules || mayRepeat || hasFields;
+    const wholeBody = inFull || hasReplyRules(plan) || mayRepeat || hasFields;
     const read = (content: Buffer): Promise<Message> =>
       readMessage(content, headerValue(headers, "content-type"), readOptions(service, wholeBody));
     const message = await read(bytes);
@@ -85,6 +84,15 @@ export async function readReply(original: Reply, plan: Plan, inFull = false): Pr
     const mayHoldSome = bytes ? mayHoldInvalidations(bytes) : endsInHeader(text);
     return { original, reply: original, bytes, unread, blocks: blocks ?? (mayHoldSome ? "unreadable" : []) };
   }
+}
+
+/** Whether anything in a reply's uncompressed body could matter to the gateway. */
+export function needsReading(plan: Plan, status: number, bytes: Buffer): boolean {
+  return !!plan.cached || hasReplyRules(plan) || status >= 500 || mayHoldCacheBlocks(bytes);
+}
+
+function hasReplyRules({ rule }: Plan): boolean {
+  return !!rule && rule.replies.length + rule.rewriteUrls.length > 0;
 }
 
 function reasonFor(error: unknown): Reason {
