@@ -16,7 +16,7 @@ import { DesertedCalls } from "./live/deserted.js";
 import { callLive } from "./live/live-call.js";
 import { Observer } from "./observing/observer.js";
 import { type Cached, type Plan, planOf } from "./planning/plan.js";
-import { PlanMemo } from "./planning/plan-memo.js";
+import { PlanMemo, type Recalled } from "./planning/plan-memo.js";
 import { draftPlan, emptyPlan, planCall } from "./planning/planner.js";
 import { preparePrint } from "./planning/prints.js";
 import { repeatOf } from "./planning/repeat.js";
@@ -74,9 +74,9 @@ export class Calls {
     const preparing = preparePrint(request);
     if (preparing) return preparing.then(() => this.call(service, request));
     const started = performance.now();
-    const plan = this.memo.get(service, request);
-    const hit = plan && this.fromMemory(plan, request, started);
-    return hit ?? this.callInFull(service, request, plan);
+    const recalled = this.memo.recall(service, request);
+    const hit = recalled && !(recalled instanceof Promise) ? this.fromMemory(recalled, request, started) : undefined;
+    return hit ?? this.callInFull(service, request, recalled, started);
   }
 
   /** Fetches a new reply for a stored request, if its operation is still to be refreshed. */
@@ -102,15 +102,19 @@ export class Calls {
     return fromStored(entry as StoredReply, own, verdict, ageOf(entry, now));
   }
 
-  private async callInFull(service: Service, request: CallRequest, remembered: Plan | undefined): Promise<Answer> {
-    const started = performance.now();
+  private async callInFull(
+    service: Service,
+    request: CallRequest,
+    recalled: Recalled,
+    started: number,
+  ): Promise<Answer> {
     const providerTime = new ProviderTime();
-    let plan = remembered;
+    let plan: Plan | undefined;
     let answer: Answer;
     const letGo = this.deps.inFlight.hold(request.body);
     try {
-      const planned = plan ?? this.plan(service, request);
-      plan = forCaller(planned instanceof Promise ? await planned : planned, request);
+      const known = recalled instanceof Promise ? await recalled : recalled;
+      plan = forCaller(known ?? (await this.planInFull(service, request)), request);
       const invoke = this.liveCall(plan, request, providerTime);
       answer = await (plan.cached
         ? this.throughCache(plan, plan.cached, request, invoke)
@@ -132,17 +136,7 @@ export class Calls {
     return answer;
   }
 
-  /** For a request that is not remembered. Rejects with Refusal. */
-  private plan(service: Service, request: CallRequest): Plan | Promise<Plan> {
-    const shaped = this.memo.byShape(service, request);
-    if (!(shaped instanceof Promise)) return shaped ?? this.planInFull(service, request);
-    return shaped.then((plan) => {
-      if (plan) this.memo.set(request, plan);
-      return plan ?? this.planInFull(service, request);
-    });
-  }
-
-  /** A compressed request is counted with what it may unpack to. */
+  /** Rejects with Refusal. A compressed request is counted with what it may unpack to. */
   private async planInFull(service: Service, request: CallRequest): Promise<Plan> {
     const { inFlight } = this.deps;
     const { limits } = service;

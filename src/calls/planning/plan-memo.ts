@@ -4,7 +4,17 @@ import type { CallRequest } from "../request.js";
 import type { Service } from "../service.js";
 import { type Plan, planOf } from "./plan.js";
 import type { Draft } from "./planner.js";
-import { FIXED, isLiteral, type Layout, type Print, printOf, Sightings, textOf, withFixedValues } from "./prints.js";
+import {
+  FIXED,
+  isLiteral,
+  type Layout,
+  type Original,
+  originalOf,
+  type Print,
+  printOf,
+  Sightings,
+  withFixedValues,
+} from "./prints.js";
 import { fieldAt, Shape, withValues } from "./shape.js";
 import { guessContents, SlotGuesser } from "./slot-guesser.js";
 
@@ -14,6 +24,8 @@ const FIELD_OVERHEAD = 300;
 const TAKEN_AT_ONCE = 1000;
 /** Larger requests seldom share a shape, and a shape keeps its tree. */
 const LARGEST_SHAPED = 16 * 1024;
+
+export type Recalled = Plan | Promise<Plan | undefined> | undefined;
 
 interface Remembered {
   layout: Layout;
@@ -52,20 +64,17 @@ export class PlanMemo {
     return this.plans.calculatedSize;
   }
 
-  /** The plan of a request that has come before, but for its per-call values. */
-  get(service: Service, request: CallRequest): Plan | undefined {
+  /** Undefined, at once or in the end, if the request must be parsed. Not a promise if it has come before. */
+  recall(service: Service, request: CallRequest): Recalled {
     if (request.pinned || request.stream) return undefined;
-    const print = this.printOf(service, request);
-    const found = this.find(service, print);
-    if (!found || print.guesses.length === 0) return found?.plan;
-    return withValues(found.plan, found.layout, print.guesses);
-  }
-
-  /** The plan of a request that has the shape of earlier ones. */
-  byShape(service: Service, request: CallRequest): Plan | Promise<Plan | undefined> | undefined {
-    if (!mayHaveShape(request)) return undefined;
-    const print = shapePrintOf(service, request);
-    return this.find(service, print)?.shape?.planFor(print.guesses);
+    const original = originalOf(service, request);
+    const recalled =
+      this.get(service, original) ?? (mayHaveShape(request) ? this.byShape(service, original) : undefined);
+    if (!(recalled instanceof Promise)) return recalled;
+    return recalled.then((plan) => {
+      if (plan) this.set(request, plan);
+      return plan;
+    });
   }
 
   set(request: CallRequest, plan: Plan): void {
@@ -77,7 +86,7 @@ export class PlanMemo {
       this.guessers.set(service, guesser);
       guesser.learn(slots.map(({ field }) => fields[field]?.name ?? ""));
     }
-    const print = this.printOf(service, request);
+    const print = this.printOf(service, originalOf(service, request));
     const mustRepeat = this.plans.size > TAKEN_AT_ONCE && isLiteral(request.body);
     if (mustRepeat && !this.sightings.isRepeat(print.text)) return;
     const layout = print.guesses.map((guess) => fieldAt(guess, slots) ?? FIXED);
@@ -88,11 +97,25 @@ export class PlanMemo {
   /** Takes over the tree in the draft, the second time that its shape comes. */
   setShape(request: CallRequest, { plan, basis }: Draft): void {
     if (!basis || !mayHaveShape(request) || plan.bypass === "bad-expression") return;
-    const print = shapePrintOf(plan.service, request);
+    const print = shapePrintOf(originalOf(plan.service, request));
     const known = this.plans.get(print.text);
     if (!this.sightings.isRepeat(known && !known.plan ? withFixedValues(print, known) : print.text)) return;
     const shape = Shape.of(plan, basis, print.guesses);
     if (shape) this.keep(print, { layout: shape.layout, plan, shape });
+  }
+
+  /** The plan of a request that has come before, but for its per-call values. */
+  private get(service: Service, original: Original): Plan | undefined {
+    const print = this.printOf(service, original);
+    const found = this.find(service, print);
+    if (!found || print.guesses.length === 0) return found?.plan;
+    return withValues(found.plan, found.layout, print.guesses);
+  }
+
+  /** The plan of a request that has the shape of earlier ones. */
+  private byShape(service: Service, original: Original): Recalled {
+    const print = shapePrintOf(original);
+    return this.find(service, print)?.shape?.planFor(print.guesses);
   }
 
   private find(service: Service, print: Print): Remembered | undefined {
@@ -111,9 +134,8 @@ export class PlanMemo {
     this.plans.set(withFixedValues(print, fork), remembered);
   }
 
-  private printOf(service: Service, request: CallRequest): Print {
-    const text = textOf(request);
-    return printOf("request", service, request, { text, guesses: this.guessers.get(service)?.guess(text) ?? [] });
+  private printOf(service: Service, original: Original): Print {
+    return printOf("request", original, this.guessers.get(service)?.guess(original.text) ?? []);
   }
 }
 
@@ -121,9 +143,8 @@ function mayHaveShape({ pinned, stream, body }: CallRequest): boolean {
   return !pinned && !stream && body.length <= LARGEST_SHAPED;
 }
 
-function shapePrintOf(service: Service, request: CallRequest): Print {
-  const text = textOf(request);
-  return printOf("shape", service, request, { text, guesses: guessContents(text) });
+function shapePrintOf(original: Original): Print {
+  return printOf("shape", original, guessContents(original.text));
 }
 
 function sizeOf({ operation, fields, values, secrets, cached, writes }: Plan): number {

@@ -32,9 +32,19 @@ export function preparePrint({ body }: CallRequest): Promise<unknown> | undefine
   return sha256InTurns(body.subarray(WINDOW)).then((digest) => digests.set(body, `#${digest}`));
 }
 
-/** The text to guess in. It has a character for each byte. */
-export function textOf({ body }: CallRequest): string {
-  return body.toString("latin1", 0, WINDOW);
+/** What a request's prints are made from, under the rules as they are now. */
+export interface Original {
+  head: string;
+  /** The text to guess in. It has a character for each byte. */
+  text: string;
+  /** Stands for the bytes after that text. */
+  rest: string;
+}
+
+export function originalOf(service: Service, request: CallRequest): Original {
+  const { body } = request;
+  const rest = body.length > WINDOW ? digestOfRest(body) : "";
+  return { head: headOf(service, request), text: body.toString("latin1", 0, WINDOW), rest };
 }
 
 export function isLiteral({ length }: { length: number }): boolean {
@@ -42,16 +52,14 @@ export function isLiteral({ length }: { length: number }): boolean {
 }
 
 /** The request without its guessed values. Their places come first, so that the pieces cannot run together. */
-export function printOf(kind: "request" | "shape", service: Service, request: CallRequest, found: Print): Print {
-  const { text, guesses } = found;
+export function printOf(kind: "request" | "shape", { head, text, rest }: Original, guesses: readonly Guess[]): Print {
   let [places, pieces, at] = ["", "", 0];
   for (const { start, value } of guesses) {
     pieces += text.slice(at, start);
     places += `@${pieces.length}`;
     at = start + value.length;
   }
-  const rest = request.body.length > WINDOW ? digestOfRest(request.body) : "";
-  const print = `${kind} ${headOf(service, request)}\n${rest}${places}=${pieces}${text.slice(at)}`;
+  const print = `${kind} ${head}\n${rest}${places}=${pieces}${text.slice(at)}`;
   return { text: isLiteral(print) ? print : sha256(print), guesses };
 }
 

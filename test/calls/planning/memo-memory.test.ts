@@ -29,7 +29,7 @@ test.for([
   const { service, request, draft } = planner({ credentials: "partition", credentialFields: "//Card" });
   const held = [new PlanMemo(LIMIT)];
   const call = async (text) => {
-    const shaped = await held[0].byShape(service, request(text));
+    const shaped = await held[0].recall(service, request(text));
     if (shaped) return held[0].set(request(text), shaped);
     for (let sighting = 0; sighting < 2; sighting++) held[0].setShape(request(text), await draft(text));
   };

@@ -76,7 +76,7 @@ test("a plan remembered around a MessageID always agrees with the full parse", a
         encode(text.replace(SLOT, () => value).replaceAll(SLOT, () => first)),
       );
       memo.set(request(...seen), await plan(...seen));
-      const remembered = memo.get(service, request(...next));
+      const remembered = memo.recall(service, request(...next));
       if (first === second) expect(remembered).toBeDefined();
       if (!remembered) return;
       expect(gist(remembered)).toEqual(gist(await plan(...next)));
@@ -142,7 +142,7 @@ test("a plan remembered around any per-call values always agrees with the full p
         return encode(operation("Get", body, { header }).replaceAll(SLOT, fill));
       });
       memo.set(request(...seen), await plan(...seen));
-      const remembered = memo.get(service, request(...next));
+      const remembered = memo.recall(service, request(...next));
       if (!remembered) return;
       expect(all(remembered)).toEqual(all(await plan(...next)));
       if (!seen[0].equals(next[0])) shortcuts++;
@@ -158,8 +158,8 @@ test("a request is recognised around its per-call values, though its Body has da
     operation("Get", `<id>${data}</id><Txn ref="r${txn}">${txn}</Txn>`, { header: `<id>${id}</id>${messageId(id)}` });
   const memo = new PlanMemo(1e6);
   memo.set(request(message(1, "a", 7)), await plan(message(1, "a", 7)));
-  expect(memo.get(service, request(message(22, "bb", 7))).values.toSorted()).toEqual(["22", "22", "bb", "rbb"]);
-  expect(memo.get(service, request(message(1, "a", 8)))).toBeUndefined();
+  expect(memo.recall(service, request(message(22, "bb", 7))).values.toSorted()).toEqual(["22", "22", "bb", "rbb"]);
+  expect(memo.recall(service, request(message(1, "a", 8)))).toBeUndefined();
 });
 
 test("once it holds many plans, it remembers a small request only when that comes again", async () => {
@@ -168,7 +168,7 @@ test("once it holds many plans, it remembers a small request only when that come
   const isRemembered = async (content) => {
     const text = operation("Get", `<n>${content}</n>`);
     memo.set(request(text), await plan(text));
-    return memo.get(service, request(text)) !== undefined;
+    return memo.recall(service, request(text)) !== undefined;
   };
   for (let number = 0; number <= 1000; number++) expect(await isRemembered(number)).toBe(true);
   expect([await isRemembered("new"), await isRemembered("new")]).toEqual([false, true]);

@@ -90,7 +90,7 @@ test("a plan made from a request's shape always agrees with the full parse", asy
       });
       const memo = await memoThatKnows(vendor, ...seen);
       // Both at once, since they share a tree.
-      const shaped = await Promise.all(others.map((other) => memo.byShape(service, request(...other))));
+      const shaped = await Promise.all(others.map((other) => memo.recall(service, request(...other))));
       for (const [at, other] of others.entries()) {
         if (!shaped[at]) continue;
         const parsed = await plan(...other);
@@ -116,16 +116,16 @@ test("a batch whose items come to differ is held to onlyIf again", async () => {
   const vendor = planner({ onlyIf: "//item[@kind = 'a']/n" });
   const batch = (...values) => operation("Get", values.map((n) => `<item kind="a"><n>${n}</n></item>`).join(""));
   const memo = await memoThatKnows(vendor, batch(1, 1));
-  expect((await memo.byShape(vendor.service, vendor.request(batch(1, 1)))).cached).toBeDefined();
-  expect(await memo.byShape(vendor.service, vendor.request(batch(1, 2)))).toBeUndefined();
+  expect((await memo.recall(vendor.service, vendor.request(batch(1, 1)))).cached).toBeDefined();
+  expect(await memo.recall(vendor.service, vendor.request(batch(1, 2)))).toBeUndefined();
 });
 
 test("onlyIf sees a new value that it reaches from another element", async () => {
   const vendor = planner({ onlyIf: "//method/following::text()[1] = 'read'" });
   const call = (method) => operation("Call", `<method/><value>${method}</value>`);
   const memo = await memoThatKnows(vendor, call("read"));
-  expect((await memo.byShape(vendor.service, vendor.request(call("read")))).cached).toBeDefined();
-  expect(await memo.byShape(vendor.service, vendor.request(call("write")))).toBeUndefined();
+  expect((await memo.recall(vendor.service, vendor.request(call("read")))).cached).toBeDefined();
+  expect(await memo.recall(vendor.service, vendor.request(call("write")))).toBeUndefined();
 });
 
 test("onlyIf that asks for a name holds a batch to one name, whatever its values", async () => {
@@ -136,7 +136,7 @@ test("onlyIf that asks for a name holds a batch to one name, whatever its values
     ["Delete", "only-if"],
   ]) {
     const memo = await memoThatKnows(vendor, batch(second, 1));
-    expect((await memo.byShape(vendor.service, vendor.request(batch(second, 2)))).bypass).toBe(bypass);
+    expect((await memo.recall(vendor.service, vendor.request(batch(second, 2)))).bypass).toBe(bypass);
     for (const n of [1, 2]) expect((await vendor.plan(batch(second, n))).bypass).toBe(bypass);
   }
 });
@@ -146,7 +146,7 @@ test("each password has a shape of its own, from the second time that it comes",
   const { service, request, draft } = vendor;
   const call = (password, n) => operation("Get", `<Password>${password}</Password><n>${n}</n>`);
   const memo = await memoThatKnows(vendor, call("first", 1));
-  const secretsFor = async (text) => (await memo.byShape(service, request(text)))?.secrets.map(({ value }) => value);
+  const secretsFor = async (text) => (await memo.recall(service, request(text)))?.secrets.map(({ value }) => value);
   const seen = [];
   for (const n of [2, 3, 4]) {
     seen.push(await secretsFor(call("second", n)));
@@ -161,8 +161,8 @@ test("a shape is dropped when a reply changes its operation's rule", async () =>
   const { service, request } = vendor;
   const memo = await memoThatKnows(vendor, operation("Get", "<n>1</n>"));
   const next = request(operation("Get", "<n>2</n>"));
-  service.rules.learn((await memo.byShape(service, next)).operation, { vary: ["x-region"] });
-  expect(memo.byShape(service, next)).toBeUndefined();
+  service.rules.learn((await memo.recall(service, next)).operation, { vary: ["x-region"] });
+  expect(memo.recall(service, next)).toBeUndefined();
 });
 
 test("a short request with many credential fields lets other work run while it is planned", async () => {
