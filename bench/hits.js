@@ -1,14 +1,16 @@
 import assert from "node:assert/strict";
 import { setTimeout as delay } from "node:timers/promises";
-import { interleaved, row, target } from "./support/figures.js";
+import { geometricMean, interleaved, row, target, targetOfCopies } from "./support/figures.js";
 import { post } from "./support/lab.js";
 import { reply, request } from "./support/messages.js";
-import { startNginx, startVarnish, wrk } from "./support/peers.js";
+import { startNginx, startVarnish, startWiring, wrk } from "./support/peers.js";
 import { releaseCli } from "./support/release.js";
 
 export const title = "Hits a second, beside nginx, Varnish and a bare node:http server";
 
-const [ROUNDS, SECONDS] = [15, 1];
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 24);
+/** For its first seconds, a new process shares its core with V8's compiler. */
+const [SECONDS, WARM_UP_SECONDS] = [1, 4];
 
 export async function run(lab) {
   const provider = await lab.provider({ core: 1 });
@@ -17,22 +19,25 @@ export async function run(lab) {
     operations: { GetTrackingInfo: { ttl: "1h", ...settings } },
   });
   const s = service({ messageKey: "//TrackingNumber/text()" });
-  const gateway = await lab.gateway({ services: { s, t: service({ perCallFields: "//TransactionId" }) } }, { core: 0 });
+  const services = { s, t: service({ perCallFields: "//TransactionId" }) };
+  const gateway = await lab.gateway({ services }, { core: 0 });
+  const again = await lab.gateway({ services }, { core: 0 });
   const release = await lab.gateway({ services: { s } }, { core: 0, cli: releaseCli(lab) });
   const urls = {
     soapcache: `${gateway.url}/s`,
-    release: `${release.url}/s`,
     nginx: (await startNginx(lab, provider)).url,
+    "soapcache again": `${again.url}/s`,
+    release: `${release.url}/s`,
     Varnish: (await startVarnish(lab, provider)).url,
     bare: (await lab.provider({ kind: "bare", core: 0 })).url,
-    "bare, answering in a row": (await lab.provider({ kind: "batched", core: 0 })).url,
   };
+  const wiring = await startWiring(lab);
 
   /**
    * `fresh` names the value that is new in each call, if there is one. The reply is checked before and after each
    * load, and a hit must not have reached the provider.
    */
-  const load = (base, bytes, fresh) => async () => {
+  const load = (base, bytes, fresh) => async (seconds) => {
     const url = `${base}/20/${bytes}`;
     const check = async () => {
       const values = { [fresh]: `urn:uuid:${crypto.randomUUID()}` };
@@ -42,7 +47,7 @@ export async function run(lab) {
     // Misses of the load before may still be on their way.
     await delay(200);
     const before = await provider.calls();
-    const { rate } = await wrk(lab, url, request(1, { [fresh]: "urn:uuid:3f2b8c1e-7d4a-4e9b-a1c5-%d" }), SECONDS);
+    const { rate } = await wrk(lab, url, request(1, { [fresh]: "urn:uuid:3f2b8c1e-7d4a-4e9b-a1c5-%d" }), seconds);
     await check();
     const mustMiss = fresh && [urls.nginx, urls.Varnish].includes(base);
     if (!mustMiss) assert.equal(await provider.calls(), before, `${base} missed`);
@@ -50,9 +55,10 @@ export async function run(lab) {
   };
   const all = (bytes) => Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, load(url, bytes)]));
 
-  const { ids, releaseIds, bodyIds, nginxIds, varnishIds, ...small } = await interleaved(ROUNDS, {
+  const { ids, releaseIds, bodyIds, nginxIds, varnishIds, ...small } = await meansOf({
     nginxIds: load(urls.nginx, 2048, "id"),
     bodyIds: load(`${gateway.url}/t`, 2048, "transaction"),
+    "the wiring alone": load(wiring.url, 2048),
     ...all(2048),
     ids: load(urls.soapcache, 2048, "id"),
     releaseIds: load(urls.release, 2048, "id"),
@@ -74,7 +80,16 @@ export async function run(lab) {
   row("a new id in each Body, repeated in the reply", { soapcache: bodyIds }, "a second");
   target("of our identical-bytes rate", bodyIds / small.soapcache, { least: 0.7 });
 
-  const large = await interleaved(ROUNDS, all(102_400));
+  const large = await meansOf(all(102_400));
   row("identical bytes, 100 KB", large, "a second");
   target("of the faster peer", large.soapcache / Math.max(large.nginx, large.Varnish), { least: 0.9 });
+}
+
+/** By contender, its mean rate. Our two copies count as one. */
+async function meansOf(loads) {
+  for (const load of Object.values(loads)) await load(WARM_UP_SECONDS);
+  const measures = Object.fromEntries(Object.entries(loads).map(([name, load]) => [name, () => load(SECONDS)]));
+  const { soapcache, "soapcache again": again, ...others } = await interleaved(ROUNDS, measures, geometricMean);
+  targetOfCopies(soapcache, again);
+  return { soapcache: geometricMean([soapcache, again]), ...others };
 }

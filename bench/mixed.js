@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
-import { geometricMean, interleaved, row, target } from "./support/figures.js";
+import { geometricMean, interleaved, row, target, targetOfCopies } from "./support/figures.js";
 import { post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
-import { startBareProxy, startNginx, startVarnish, wrk } from "./support/peers.js";
+import { startBareProxy, startNginx, startVarnish, startWiring, wrk } from "./support/peers.js";
 import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
@@ -45,7 +45,10 @@ export async function run(lab) {
   };
   const controls = {
     "nine hits in ten": { [APART]: { ...caches.soapcache, databaseCore: 1 } },
-    bypassed: { "bare node:http": await startBareProxy(lab, provider) },
+    bypassed: {
+      "bare node:http": await startBareProxy(lab, provider),
+      "the wiring alone": await startWiring(lab, provider),
+    },
   };
 
   const results = {};
@@ -60,8 +63,7 @@ export async function run(lab) {
     results[name] = { rate: means("rate"), p99: means("p99") };
     row(name, results[name].rate, "a second");
     row("  p99", results[name].p99, "ms");
-    const [one, other] = COPIES.map((copy) => mean([copy], "rate"));
-    target("the faster copy, of the slower", Math.max(one, other) / Math.min(one, other), { most: 1.1 });
+    targetOfCopies(...COPIES.map((copy) => mean([copy], "rate")));
   }
 
   const { "nine hits in ten": mixed, "all misses, stored": misses, bypassed } = results;

@@ -41,3 +41,8 @@ export function target(label, value, { least = -Infinity, most = Infinity, unit 
     `    ${label}: ${figure(value)}${unit} (${goal}${unit})${value >= least && value <= most ? "" : "  MISSED"}`,
   );
 }
+
+/** Two copies of the same code show how far a run's figures can be trusted. */
+export function targetOfCopies(one, other) {
+  target("the faster copy, of the slower", Math.max(one, other) / Math.min(one, other), { most: 1.1 });
+}

@@ -47,9 +47,17 @@ export async function startVarnish(lab, provider) {
   });
 }
 
-export async function startBareProxy(lab, provider) {
+export function startBareProxy(lab, provider) {
+  return startScript(lab, "proxy.js", new URL(provider.url).port);
+}
+
+export function startWiring(lab, provider) {
+  return startScript(lab, "wiring.js", provider?.url ?? "");
+}
+
+async function startScript(lab, name, argument) {
   const port = await freePort();
-  const command = [process.execPath, packagePath("bench/support/proxy.js"), port, new URL(provider.url).port];
+  const command = [process.execPath, packagePath(`bench/support/${name}`), port, argument];
   return await lab.listening(command, port, { core: 0 });
 }
 

@@ -1,7 +1,6 @@
 // The benchmarks' provider, and the bare node:http server. The path says how it answers: /<delay in ms>/<reply bytes>.
 
 import { createServer } from "node:http";
-import { afterReads } from "../../dist/base/turns.js";
 import { bookReply, denseReply, envelope, reply } from "./messages.js";
 import { SHAPES } from "./shapes.js";
 
@@ -14,7 +13,7 @@ function bare(request, response) {
   const body = fixed.get(request.url);
   const send = () =>
     response.writeHead(200, ["Content-Type", "text/xml; charset=utf-8", "Content-Length", `${body.length}`]).end(body);
-  request.resume().on("end", kind === "batched" ? () => afterReads(send) : send);
+  request.resume().on("end", send);
 }
 
 function replyFor(size, textOf) {
