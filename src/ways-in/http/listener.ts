@@ -3,9 +3,9 @@ import http from "node:http";
 import https from "node:https";
 import type { AddressInfo, Server, Socket } from "node:net";
 import { describeError, errorCode, UserError } from "../../base/errors.js";
-import { within } from "../../base/timing.js";
 import type { Address } from "../../config/values.js";
 import { type TlsFiles, tlsOptionsOf } from "../../upstream/tls.js";
+import { Drain } from "./draining.js";
 import { Lane, type LaneHandler } from "./lane.js";
 
 export interface ListenerOptions {
@@ -21,8 +21,6 @@ export interface ListenerOptions {
 
 /** Longer than the idle time of common load balancers, so that they close first and never send into a closing socket. */
 const KEEP_ALIVE_MS = 75_000;
-/** At a stop, a caller who is owed no answer and is silent for this long has given up sending. */
-const LINGER_MS = 1000;
 
 /** Binds a server. Throws UserError. */
 export async function bind(server: Server, { host, port }: Address, setting: string): Promise<Address> {
@@ -96,65 +94,12 @@ export class Listener {
 
   /** Lets requests under way finish, for `limitMs` at most. */
   async close(limitMs: number): Promise<void> {
-    const { handler, server, sockets } = this;
-    const ending = new WeakSet<Socket>();
-    const makeLast = (response: http.ServerResponse): void => {
-      response.shouldKeepAlive = false;
-      const { socket } = response.req;
-      ending.add(socket);
-      socket.destroySoon = (): void => hangUp(socket);
-    };
-    if (handler) {
-      this.handler = (request, response): void => {
-        // It could never be answered, so it is not worked on (RFC 9112, section 9.6).
-        if (ending.has(request.socket) || !request.socket.writable) return void discard(response);
-        makeLast(response);
-        handler(request, response);
-      };
-    }
-    this.lane?.stop().forEach(makeLast);
-    // `close` calls this too.
-    server.closeIdleConnections = (): void => {
-      // node:http takes a connection for idle while its last answer is still going out.
-      for (const socket of idleOf(server, sockets)) if (socket.writableLength === 0) hangUp(socket);
-    };
-    const closed = new Promise((resolve) => server.close(resolve));
-    const reaper = setInterval(() => server.closeIdleConnections(), 20);
-    // To node:http, a connection that has never sent a byte is not idle.
-    const silence = setInterval(() => {
-      for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy();
-    }, LINGER_MS);
-    await within(handler ? limitMs : 0, closed);
-    clearInterval(reaper);
-    clearInterval(silence);
-    for (const socket of sockets) socket.destroy();
+    const { handler } = this;
+    const drain = new Drain(this.server, this.sockets);
+    if (handler) this.handler = drain.lastCalls(handler);
+    for (const response of this.lane?.stop() ?? []) drain.makeLast(response);
+    await drain.close(handler ? limitMs : 0);
   }
-}
-
-/** Bytes that reach a closed socket reset the connection, and what has not gone out of its last answer is lost. */
-function hangUp(socket: Socket): void {
-  if (socket.writable) socket.end().setTimeout(LINGER_MS);
-}
-
-function discard(response: http.ServerResponse): void {
-  const { socket } = response.req.resume();
-  // It is never sent, but node:http stops reading once too many wait.
-  response.writeHead(503).end();
-  // node:http has cleared the timeout for this request.
-  if (!socket.writable) socket.setTimeout(LINGER_MS);
-}
-
-/** Only node:http knows which connections are between requests, and it tells only by destroying them. */
-function idleOf(server: http.Server, sockets: Set<Socket>): Socket[] {
-  const idle: Socket[] = [];
-  function note(this: Socket): Socket {
-    idle.push(this);
-    return this;
-  }
-  for (const socket of sockets) socket.destroy = note;
-  http.Server.prototype.closeIdleConnections.call(server);
-  for (const socket of sockets) Reflect.deleteProperty(socket, "destroy");
-  return idle;
 }
 
 /**

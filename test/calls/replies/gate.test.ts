@@ -1,7 +1,8 @@
+import { gzipSync } from "node:zlib";
 import { expect, test, vi } from "vitest";
-import { judge } from "../../../src/calls/replies/judge.js";
+import { judge, judgeUnread } from "../../../src/calls/replies/judge.js";
 import { readReply } from "../../../src/calls/replies/reading.js";
-import { envelope, operation, responseCache, result } from "../../support/messages.js";
+import { envelope, operation, piggyback, responseCache, result } from "../../support/messages.js";
 import { include, mtom } from "../../support/multipart.js";
 import { planner } from "../../support/plans.js";
 
@@ -180,4 +181,30 @@ test("a provider's rule that holds a secret is not learnt", async () => {
 test("a credential in an attachment bypasses", async () => {
   const { body, headers } = mtom((url) => operation("Get", "", { header: session(include(url)) }), [TOKEN]);
   expect((await verdictOn({ envelope: body, headers }, "x")).plan.bypass).toBe("credentials-not-comparable");
+});
+
+test("a reply is judged unread only where reading it would give the same verdict", async () => {
+  const texts = [result("a"), result("a", { header: responseCache() }), result("a", { header: piggyback("1") })];
+  const replies = [200, 202, 404, 429, 500].flatMap((status) =>
+    texts.flatMap((text) => [
+      { status, headers: [], body: Buffer.from(text) },
+      { status, headers: [], body: Buffer.from(`\ufeff${text}`, "utf16le") },
+      { status, headers: ["Content-Encoding", "gzip"], body: gzipSync(text) },
+    ]),
+  );
+  const uncached = { ttl: undefined };
+  const withRules = [{ replies: { when: "//Value", is: "failure" } }, { rewriteUrls: "//Value" }];
+  let unread = 0;
+  for (const settings of [{}, uncached, ...withRules.map((rule) => ({ ...uncached, ...rule }))]) {
+    const { plan, request } = planner(settings);
+    const call = { plan: await plan(operation("Get")), request: request(operation("Get")), sentAt: 0, now: 0 };
+    for (const reply of replies) {
+      const live = judgeUnread(reply, call.plan);
+      if (!live) continue;
+      unread++;
+      const read = await readReply(reply, call.plan);
+      expect([live, []]).toEqual([await judge(read, call), read.blocks]);
+    }
+  }
+  expect(unread).toBe(1);
 });
