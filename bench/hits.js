@@ -8,7 +8,9 @@ import { releaseCli } from "./support/release.js";
 
 export const title = "Hits a second, beside nginx, Varnish and a bare node:http server";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 24);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 40);
+/** For the rows whose results are far from their targets. */
+const FEWER_ROUNDS = Math.ceil(ROUNDS / 3);
 /** For its first seconds, a new process shares its core with V8's compiler. */
 const [SECONDS, WARM_UP_SECONDS] = [1, 4];
 
@@ -55,41 +57,43 @@ export async function run(lab) {
   };
   const all = (bytes) => Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, load(url, bytes)]));
 
-  const { ids, releaseIds, bodyIds, nginxIds, varnishIds, ...small } = await meansOf({
-    nginxIds: load(urls.nginx, 2048, "id"),
-    bodyIds: load(`${gateway.url}/t`, 2048, "transaction"),
-    "the wiring alone": load(wiring.url, 2048),
-    ...all(2048),
-    ids: load(urls.soapcache, 2048, "id"),
-    releaseIds: load(urls.release, 2048, "id"),
-    varnishIds: load(urls.Varnish, 2048, "id"),
-  });
+  const small = await meansOf(ROUNDS, { "the wiring alone": load(wiring.url, 2048), ...all(2048) });
   row("identical bytes, 2 KB", small, "a second");
   target("of bare node:http", small.soapcache / small.bare, { least: 0.8 });
   target("of Varnish", small.soapcache / small.Varnish, { least: 0.9 });
   target("of nginx", small.soapcache / small.nginx, { least: 0.85 });
   target("of the release", small.soapcache / small.release, { least: 1 });
+
+  const { same, ids, releaseIds, bodyIds, nginxIds, varnishIds } = await meansOf(FEWER_ROUNDS, {
+    nginxIds: load(urls.nginx, 2048, "id"),
+    bodyIds: load(`${gateway.url}/t`, 2048, "transaction"),
+    same: load(urls.soapcache, 2048),
+    ids: load(urls.soapcache, 2048, "id"),
+    releaseIds: load(urls.release, 2048, "id"),
+    varnishIds: load(urls.Varnish, 2048, "id"),
+  });
   row(
     "a new MessageID in each call, 20 ms provider",
-    { soapcache: ids, nginx: nginxIds, Varnish: varnishIds },
+    { soapcache: ids, "with identical bytes": same, nginx: nginxIds, Varnish: varnishIds },
     "a second",
   );
   target("of the faster peer", ids / Math.max(nginxIds, varnishIds), { least: 10 });
-  target("of our identical-bytes rate", ids / small.soapcache, { least: 0.5 });
+  target("of our identical-bytes rate", ids / same, { least: 0.5 });
   target("of the release", ids / releaseIds, { least: 1 });
   row("a new id in each Body, repeated in the reply", { soapcache: bodyIds }, "a second");
-  target("of our identical-bytes rate", bodyIds / small.soapcache, { least: 0.7 });
+  target("of our identical-bytes rate", bodyIds / same, { least: 0.7 });
 
-  const large = await meansOf(all(102_400));
+  const large = await meansOf(FEWER_ROUNDS, all(102_400));
   row("identical bytes, 100 KB", large, "a second");
   target("of the faster peer", large.soapcache / Math.max(large.nginx, large.Varnish), { least: 0.9 });
 }
 
 /** By contender, its mean rate. Our two copies count as one. */
-async function meansOf(loads) {
+async function meansOf(rounds, loads) {
   for (const load of Object.values(loads)) await load(WARM_UP_SECONDS);
   const measures = Object.fromEntries(Object.entries(loads).map(([name, load]) => [name, () => load(SECONDS)]));
-  const { soapcache, "soapcache again": again, ...others } = await interleaved(ROUNDS, measures, geometricMean);
-  targetOfCopies(soapcache, again);
-  return { soapcache: geometricMean([soapcache, again]), ...others };
+  const { "soapcache again": again, ...means } = await interleaved(rounds, measures, geometricMean);
+  if (!again) return means;
+  targetOfCopies(means.soapcache, again);
+  return { ...means, soapcache: geometricMean([means.soapcache, again]) };
 }
