@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { setTimeout as delay } from "node:timers/promises";
 import { geometricMean, interleaved, row, target, targetOfCopies } from "./support/figures.js";
-import { post } from "./support/lab.js";
+import { pausedExceptFor, post } from "./support/lab.js";
 import { reply, request } from "./support/messages.js";
 import { startNginx, startVarnish, startWiring, wrk } from "./support/peers.js";
 import { releaseCli } from "./support/release.js";
@@ -39,7 +39,7 @@ export async function run(lab) {
    * `fresh` names the value that is new in each call, if there is one. The reply is checked before and after each
    * load, and a hit must not have reached the provider.
    */
-  const load = (base, bytes, fresh) => async (seconds) => {
+  const rateOf = async (base, bytes, fresh, seconds) => {
     const url = `${base}/20/${bytes}`;
     const check = async () => {
       const values = { [fresh]: `urn:uuid:${crypto.randomUUID()}` };
@@ -55,6 +55,11 @@ export async function run(lab) {
     if (!mustMiss) assert.equal(await provider.calls(), before, `${base} missed`);
     return rate;
   };
+  const load = (base, bytes, fresh) => (seconds) =>
+    pausedExceptFor(
+      [gateway, again, release].find(({ url }) => base.startsWith(`${url}/`)),
+      () => rateOf(base, bytes, fresh, seconds),
+    );
   const all = (bytes) => Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, load(url, bytes)]));
 
   const small = await meansOf(ROUNDS, { "the wiring alone": load(wiring.url, 2048), ...all(2048) });

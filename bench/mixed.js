@@ -1,16 +1,18 @@
 import assert from "node:assert/strict";
 import { geometricMean, interleaved, row, target, targetOfCopies } from "./support/figures.js";
-import { post, until } from "./support/lab.js";
+import { pausedExceptFor, post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
 import { startBareProxy, startNginx, startVarnish, startWiring, wrk } from "./support/peers.js";
 import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 24);
-const [SECONDS, HOT_KEYS] = [2, 200];
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 20);
+const [SECONDS, HOT_KEYS] = [3, 200];
 /** V8 takes some thousands of misses to compile their path. */
 const WARM_UP_SECONDS = 10;
+/** While others had their turns, V8 took the gateway for idle and shrank its heap. Traffic makes it grow again. */
+const LEAD_IN_SECONDS = 1;
 
 const COPIES = ["soapcache", "soapcache again"];
 const APART = "soapcache with PostgreSQL on the other core";
@@ -28,12 +30,12 @@ export async function run(lab) {
   const gateway = async (cli) => {
     const { url: database, sql } = await lab.database();
     await lab.pinDatabase(0);
-    const { url } = await lab.gateway(
+    const child = await lab.gateway(
       { database, services: { s: { upstream: provider.url, operations } } },
       { core: 0, cli },
     );
     const stored = async () => Number((await sql`select entry_count from soapcache_private.state`)[0].entry_count);
-    return { url: `${url}/s`, stored, rest: () => sql`checkpoint` };
+    return { url: `${child.url}/s`, child, stored, rest: () => sql`checkpoint`, vacuum: () => sql`vacuum analyze` };
   };
   // Each copy of ours runs next to Varnish, since the machine's speed drifts.
   const caches = {
@@ -53,6 +55,8 @@ export async function run(lab) {
 
   const results = {};
   for (const [name, workload] of Object.entries(WORKLOADS)) {
+    // Autovacuum would do this during other contenders' rounds.
+    for (const { vacuum, rest } of Object.values(caches)) await vacuum?.().then(rest);
     const rounds = await roundsOf(lab, provider, { ...caches, ...controls[name] }, workload);
     const mean = (some, key) => geometricMean(some.flatMap((one) => rounds[one].map((round) => round[key])));
     const others = Object.keys(rounds).filter((one) => !COPIES.includes(one));
@@ -79,9 +83,9 @@ export async function run(lab) {
 async function roundsOf(lab, provider, contenders, workload) {
   const names = Object.keys(contenders);
   const measure = async (name, seconds) => {
-    const { databaseCore } = contenders[name];
+    const { child, databaseCore } = contenders[name];
     if (databaseCore) await lab.pinDatabase(databaseCore);
-    const figures = await load(lab, provider, contenders[name], workload, seconds);
+    const figures = await pausedExceptFor(child, () => load(lab, provider, contenders[name], workload, seconds));
     if (databaseCore) await lab.pinDatabase(0);
     return figures;
   };
@@ -91,23 +95,19 @@ async function roundsOf(lab, provider, contenders, workload) {
 }
 
 /** The clock runs until every miss is in the table, and the provider's count shows that the rest were hits. */
-export async function load(
-  lab,
-  provider,
-  { url: base, stored, rest },
-  { newKeys, path = "", operation },
-  seconds = SECONDS,
-) {
+async function load(lab, provider, { url: base, stored, rest }, { newKeys, path = "", operation }, seconds = SECONDS) {
   const url = `${base}/0/dense${path}`;
   const keyOf = (number) => String(number).padStart(12, "0");
   for (let key = 0; key < (newKeys < 1 ? HOT_KEYS : 1); key++) {
     assert.equal((await post(url, request(keyOf(key), { operation }))).text, denseReply(keyOf(key)));
   }
+  const traffic = (length) => wrk(lab, url, request("%d", { operation }), length, { newKeys, hotKeys: HOT_KEYS });
+  await traffic(LEAD_IN_SECONDS);
   const isStored = stored && !operation;
   if (isStored) await settled(stored);
 
   const [callsBefore, storedBefore, started] = [await provider.calls(), await stored?.(), performance.now()];
-  const { count, p99 } = await wrk(lab, url, request("%d", { operation }), seconds, { newKeys, hotKeys: HOT_KEYS });
+  const { count, p99 } = await traffic(seconds);
   const misses = (await provider.calls()) - callsBefore;
   // Calls that wrk left unanswered need not be stored.
   if (isStored) await until(async () => (await stored()) >= storedBefore + misses - 32);

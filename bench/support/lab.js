@@ -123,6 +123,13 @@ export class Lab {
   }
 }
 
+/** A gateway that is idle still polls and collects garbage, on the core of whichever server is being measured. */
+export async function pausedExceptFor(gateway, work) {
+  // Its overdue timers close idle connections, which must not be used meanwhile.
+  if (gateway?.kill("SIGCONT")) await delay(100);
+  return await work().finally(() => gateway?.kill("SIGSTOP"));
+}
+
 export async function freePort() {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");

@@ -16,7 +16,7 @@ export async function startNginx(lab, provider) {
     http {
       access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=1000;
       ${temporary.join(" ")}
-      proxy_cache_path ${lab.dir}/cache keys_zone=soap:128m use_temp_path=off;
+      proxy_cache_path ${lab.dir}/cache keys_zone=soap:256m use_temp_path=off;
       upstream provider { server ${new URL(provider.url).host}; keepalive 64; }
       server {
         listen 127.0.0.1:${port};
