@@ -45,8 +45,10 @@ export async function run(lab) {
     "soapcache again": await gateway(),
     nginx: await startNginx(lab, provider),
   };
+  // If one of the two copies did this too, it would have twice the other's entries.
+  const apart = { ...(await gateway()), databaseCore: 1 };
   const controls = {
-    "nine hits in ten": { [APART]: { ...caches.soapcache, databaseCore: 1 } },
+    "nine hits in ten": { [APART]: apart },
     bypassed: {
       "bare node:http": await startBareProxy(lab, provider),
       "the wiring alone": await startWiring(lab, provider),
@@ -56,7 +58,7 @@ export async function run(lab) {
   const results = {};
   for (const [name, workload] of Object.entries(WORKLOADS)) {
     // Autovacuum would do this during other contenders' rounds.
-    for (const { vacuum, rest } of Object.values(caches)) await vacuum?.().then(rest);
+    for (const { vacuum, rest } of [...Object.values(caches), apart]) await vacuum?.().then(rest);
     const rounds = await roundsOf(lab, provider, { ...caches, ...controls[name] }, workload);
     const mean = (some, key) => geometricMean(some.flatMap((one) => rounds[one].map((round) => round[key])));
     const others = Object.keys(rounds).filter((one) => !COPIES.includes(one));
@@ -89,7 +91,7 @@ async function roundsOf(lab, provider, contenders, workload) {
     if (databaseCore) await lab.pinDatabase(0);
     return figures;
   };
-  for (const name of names) if (name !== APART) await measure(name, WARM_UP_SECONDS);
+  for (const name of names) await measure(name, WARM_UP_SECONDS);
   const measures = Object.fromEntries(names.map((name) => [name, () => measure(name)]));
   return await interleaved(ROUNDS, measures, (rounds) => rounds);
 }
