@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { geometricMean, interleaved, row, target, targetOfCopies } from "./support/figures.js";
 import { pausedExceptFor, post, until } from "./support/lab.js";
 import { denseReply, request } from "./support/messages.js";
@@ -7,7 +8,7 @@ import { releaseCli } from "./support/release.js";
 
 export const title = "Traffic with misses in it, beside nginx, Varnish and the first release";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 20);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 28);
 const [SECONDS, HOT_KEYS] = [3, 200];
 /** V8 takes some thousands of misses to compile their path. */
 const WARM_UP_SECONDS = 10;
@@ -69,6 +70,14 @@ export async function run(lab) {
     results[name] = { rate: means("rate"), p99: means("p99") };
     row(name, results[name].rate, "a second");
     row("  p99", results[name].p99, "ms");
+    for (const copy of COPIES) {
+      const rates = rounds[copy].map(({ rate }) => rate);
+      row(
+        `  rounds of ${copy}`,
+        { slowest: Math.min(...rates), mean: mean([copy], "rate"), fastest: Math.max(...rates) },
+        "a second",
+      );
+    }
     targetOfCopies(...COPIES.map((copy) => mean([copy], "rate")));
   }
 
@@ -89,6 +98,8 @@ async function roundsOf(lab, provider, contenders, workload) {
     if (databaseCore) await lab.pinDatabase(databaseCore);
     const figures = await pausedExceptFor(child, () => load(lab, provider, contenders[name], workload, seconds));
     if (databaseCore) await lab.pinDatabase(0);
+    // The kernel would write nginx's files during other contenders' rounds.
+    execFileSync("sync", ["--file-system", lab.dir]);
     return figures;
   };
   for (const name of names) await measure(name, WARM_UP_SECONDS);
